@@ -1,0 +1,160 @@
+"""The configuration file. docs/configuration.md describes every key."""
+
+import codecs
+import difflib
+import re
+import tomllib
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+
+from streamid.durations import Duration, parse_duration
+from streamid.errors import StreamidError, quoted
+
+
+class _Section(msgspec.Struct, frozen=True, kw_only=True):
+    pass
+
+
+class KafkaConfig(_Section, frozen=True, kw_only=True):
+    bootstrap: str
+    group: str = "streamid"
+    input_topic: str = "phasors"
+    estimates_topic: str = "streamid.estimates"
+
+    def __post_init__(self) -> None:
+        for server in self.servers:
+            split_address("bootstrap", server)
+        _require(bool(self.group), "group", "a name")
+        topics = {key: getattr(self, key) for key in self.__struct_fields__ if key.endswith("_topic")}
+        for key, topic in topics.items():
+            _require(bool(re.fullmatch(r"[\w.-]{1,249}", topic, re.ASCII)), key, "letters, digits, '.', '_' or '-'")
+        for key, topic in reversed(topics.items()):
+            _require(list(topics.values()).count(topic) == 1, key, f"a topic of its own, but {topic!r} is used twice")
+
+    @property
+    def servers(self) -> list[str]:
+        return [server.strip() for server in self.bootstrap.split(",")]
+
+
+class HttpConfig(_Section, frozen=True, kw_only=True):
+    listen: str = "127.0.0.1:9464"
+
+    def __post_init__(self) -> None:
+        split_address("listen", self.listen)
+
+
+class FeederConfig(_Section, frozen=True, kw_only=True):
+    buses: tuple[str, ...]
+    window: Duration = Duration(60)
+    lateness: Duration = Duration(2)
+    jitter: Duration = Duration(0.002)
+    estimate_every: Duration = Duration(900)
+    half_life: Duration | None = None
+    rank: Annotated[int, msgspec.Meta(ge=1)] | None = None
+    postfilter: Literal["auto", "always", "never"] = "auto"
+
+    def __post_init__(self) -> None:
+        _require(len(self.buses) >= 2, "buses", "at least two buses")
+        for bus, count in Counter(self.buses).items():
+            _require(bool(bus) and bus.isprintable(), "buses", f"printable names, got {quoted(bus)}")
+            _require(count == 1, "buses", f"each bus once, but {quoted(bus)} is listed {count} times")
+        _require(0.001 <= self.window <= 86400, "window", "between 1ms and 1d")
+        _require(self.estimate_every > 0, "estimate_every", "more than 0s")
+        _require(self.half_life is None or self.half_life >= 10 * self.window, "half_life", "at least ten windows")
+        _require((self.rank or 0) <= len(self.buses), "rank", f"at most the number of buses, {len(self.buses)}")
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The channels in the order of Z = (I, V)."""
+        return tuple(f"{bus}.{kind}" for kind in "iv" for bus in self.buses)
+
+
+class Config(msgspec.Struct, frozen=True):
+    kafka: KafkaConfig | None
+    http: HttpConfig
+    feeders: dict[str, FeederConfig]
+
+
+def load_config(path: Path) -> Config:
+    """Read and check a TOML file."""
+    try:
+        raw = path.read_bytes()
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return parse_config(tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig")))
+    except OSError as error:
+        raise StreamidError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise StreamidError(f"{path}: byte {error.start} is not UTF-8; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise StreamidError(f"{path}: not valid TOML: {error}") from None
+    except StreamidError as error:
+        raise StreamidError(f"{path}: {error}") from None
+
+
+def parse_config(tables: dict[str, Any]) -> Config:
+    _check_keys("", tables, Config.__struct_fields__)
+    feeders = tables.get("feeders")
+    if not isinstance(feeders, dict) or not feeders:
+        raise StreamidError('feeders: expected at least one table such as [feeders.north] with buses = ["b0", "b1"]')
+    for name in feeders:
+        if not name or not name.isprintable():
+            raise StreamidError(f"feeders: expected printable names, got {quoted(name)}")
+    return Config(
+        kafka=parse_section(KafkaConfig, tables["kafka"], "kafka.") if "kafka" in tables else None,
+        http=parse_section(HttpConfig, tables.get("http", {}), "http."),
+        feeders={name: parse_section(FeederConfig, table, f"feeders.{name}.") for name, table in feeders.items()},
+    )
+
+
+Section = TypeVar("Section", bound=msgspec.Struct)
+
+
+def parse_section(kind: type[Section], table: object, prefix: str = "") -> Section:
+    """Convert one table, with errors that name the key in full."""
+    if not isinstance(table, dict):
+        raise StreamidError(f"{prefix[:-1]}: expected a table, written [{prefix[:-1]}], got {quoted(table)}")
+    fields = {field.name: field for field in msgspec.structs.fields(kind)}
+    _check_keys(prefix, table, tuple(fields))
+    values = {}
+    for key, field in fields.items():
+        if key in table:
+            values[key] = _convert(table[key], field.type, prefix + key)
+        elif field.required:
+            raise StreamidError(f"{prefix}{key}: this key is required")
+    try:
+        return kind(**values)
+    except StreamidError as error:
+        raise StreamidError(f"{prefix}{error}") from None
+
+
+def split_address(key: str, address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    valid = bool(host) and "/" not in host and port.isdecimal() and int(port) < 65536
+    _require(valid, key, f'HOST:PORT, such as "127.0.0.1:9092", got {quoted(address)}')
+    return host.strip("[]"), int(port)
+
+
+def _convert(value: object, kind: Any, key: str) -> object:
+    try:
+        return msgspec.convert(value, kind, dec_hook=lambda _, text: parse_duration(text))
+    except msgspec.ValidationError as error:
+        if choices := [repr(choice) for choice in getattr(kind, "__args__", ()) if isinstance(choice, str)]:
+            raise StreamidError(f"{key}: expected one of {', '.join(choices)}, got {quoted(value)}") from None
+        problem, _, place = str(error).replace("`", "").replace(" | null", "").partition(" - at $")
+        raise StreamidError(f"{key}{place}: {problem[0].lower()}{problem[1:]}") from None
+
+
+def _check_keys(prefix: str, table: dict[str, Any], known: tuple[str, ...]) -> None:
+    for key in table:
+        if key not in known:
+            close = difflib.get_close_matches(key.lower(), known, n=1)
+            hint = f"did you mean {close[0]!r}?" if close else f"expected one of {', '.join(known)}"
+            raise StreamidError(f"{prefix}{key}: unknown key; {hint}")
+
+
+def _require(holds: bool, key: str, expected: str) -> None:
+    if not holds:
+        raise StreamidError(f"{key}: expected {expected}")

@@ -1,0 +1,1 @@
+"""Bytes to frames, and the result document. No sockets and no clocks."""

@@ -1,0 +1,89 @@
+"""The result document. docs/messages.md describes every key."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+
+from streamid.arrays import Complex
+
+SCHEMA = 1
+Status = Literal["collecting", "unreliable", "ok"]
+STATUSES: tuple[Status, ...] = ("collecting", "unreliable", "ok")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One method's Y in siemens, and its expected relative Frobenius error where the method can state one."""
+
+    y: Complex
+    rel_error: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """What is known of a feeder. Act on `y` only if `status` is "ok"; otherwise `reasons` says why not."""
+
+    feeder: str
+    nodes: list[str]
+    t_start: float | None = None
+    t_end: float | None = None
+    windows: int = 0
+    status: Status = "collecting"
+    reasons: list[str] = field(default_factory=list)
+    best: str | None = None
+    estimates: dict[str, Estimate] = field(default_factory=dict)
+    junctions: list[str] = field(default_factory=list)
+    health: dict[str, float] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def y(self) -> Complex | None:
+        """The best estimate, with rows and columns in the order of `nodes`."""
+        return self.estimates[self.best].y if self.best else None
+
+    def to_json(self, omit: Collection[str] = ()) -> bytes:
+        """The document, without the estimates named in `omit`."""
+        return msgspec.json.encode(
+            {
+                "schema": SCHEMA,
+                "feeder": self.feeder,
+                "nodes": self.nodes,
+                "t_start": _time(self.t_start),
+                "t_end": _time(self.t_end),
+                "windows": self.windows,
+                "status": self.status,
+                "reasons": self.reasons,
+                "best": self.best,
+                "estimates": {name: _matrix(each) for name, each in self.estimates.items() if name not in omit},
+                "omitted": [name for name in self.estimates if name in omit],
+                "junctions": self.junctions,
+                "branches": [],
+                "events": [],
+                "health": self.health,
+                "dropped": self.dropped,
+            }
+        )
+
+
+def read_matrix(entries: dict[str, Any], nodes: int) -> Complex:
+    """A document's matrix as an array."""
+    y = np.zeros((nodes, nodes), complex)
+    y[entries["row"], entries["col"]] = np.array(entries["g"]) + 1j * np.array(entries["b"])
+    return y
+
+
+def matrix_entries(y: Complex) -> dict[str, Any]:
+    row, col = np.nonzero(y)
+    return {"row": row.tolist(), "col": col.tolist(), "g": y.real[row, col].tolist(), "b": y.imag[row, col].tolist()}
+
+
+def _matrix(estimate: Estimate) -> dict[str, Any]:
+    return matrix_entries(estimate.y) | {"rel_error": estimate.rel_error}
+
+
+def _time(t: float | None) -> float | None:
+    return t if t is None or t != math.floor(t) else int(t)

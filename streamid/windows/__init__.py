@@ -1,0 +1,1 @@
+"""Frames to tuples: align, screen, turn and average. No sockets and no clocks."""

@@ -1,0 +1,83 @@
+"""One window's messages to one tuple.
+
+I = YV survives any weighting of frames that is the same for every channel, and no other. So a frame is turned as a
+whole, and is either used whole or left out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complex, Mask, Real
+from streamid.formats.drops import Drop, Drops
+from streamid.formats.frames import Frames
+
+_SPIKE_STEPS = 8  # times the usual step from frame to frame: 13 standard deviations of white noise
+_VOLTAGE_BAND = 0.2  # around the window's median
+
+
+@dataclass(frozen=True)
+class Average:
+    """The tuple Z = (I, V) and the frames in it, and the share of the window's frames that each channel sent."""
+
+    z: Complex | None
+    frames: int
+    completeness: Real
+
+
+def average(frames: Frames, channels: int, jitter: float, drops: Drops) -> Average:
+    """Average a window whose first `channels / 2` channels are currents and the rest voltages."""
+    grid = _align(frames, channels, jitter, drops)
+    present = ~np.isnan(grid)
+    complete = grid[present.all(axis=1)]
+    drops.add(Drop.INCOMPLETE, len(grid) - len(complete))
+    turned = _turn(complete)
+    if len(turned) >= 5:
+        outlier = _outliers(turned)
+        drops.add(Drop.OUTLIER, int(outlier.sum()))
+        turned = turned[~outlier]
+    z = turned.sum(axis=0) / len(turned) if len(turned) else None
+    return Average(z, len(turned), present.sum(axis=0) / len(grid))
+
+
+def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Complex:
+    """A (frame, channel) array with NaN for what is missing. Stamps within ± `jitter` of one instant are one frame."""
+    if len(frames) == 1:
+        cell, count = frames.channel, 1
+    else:
+        order = np.argsort(frames.t, kind="stable")
+        row = np.zeros(len(frames), np.int64)
+        row[order[1:]] = np.cumsum(np.diff(frames.t[order]) > 2 * jitter + 1e-6)
+        cell, count = np.repeat(row * channels, frames.size) + frames.channel, int(row.max()) + 1
+    grid = np.full(count * channels, np.nan, complex)
+    grid[cell] = frames.value
+    if repeats := len(cell) - int(np.count_nonzero(~np.isnan(grid))):
+        disputed = np.unique(cell[grid[cell] != frames.value])
+        grid[disputed] = np.nan
+        conflicts = int(np.isnan(grid[cell]).sum())
+        drops.add(Drop.CONFLICT, conflicts)
+        drops.add(Drop.DUPLICATE, repeats - conflicts + len(disputed))
+    return grid.reshape(count, channels)
+
+
+def _turn(grid: Complex) -> Complex:
+    """Turn each frame so that the sum of its voltages is real, which stops the spin of an off-nominal grid."""
+    reference = grid[:, grid.shape[1] // 2 :].sum(axis=1, keepdims=True)
+    turned: Complex = grid * np.exp(-1j * np.angle(reference))
+    return turned
+
+
+def _outliers(turned: Complex) -> Mask:
+    """Frames with a spike of one or two frames in any channel, or with a voltage far from its usual size."""
+    padded = np.pad(turned, ((2, 2), (0, 0)), mode="reflect").view(float)
+    a, b, c, d, e = (padded[k : k + len(turned)] for k in range(5))
+    low, high = np.maximum(np.minimum(a, b), np.minimum(d, e)), np.minimum(np.maximum(a, b), np.maximum(d, e))
+    median_of_five = np.clip(c, np.minimum(low, high), np.maximum(low, high)).view(complex)
+    sample = slice(None, None, max(1, len(turned) // 256))
+    size = np.median(np.abs(turned[sample]), axis=0)
+    step = np.median(np.abs(turned[1:][sample] - turned[:-1][sample]), axis=0)
+    spike = np.abs(turned - median_of_five) > _SPIKE_STEPS * step + 1e-6 * size
+    voltages = slice(turned.shape[1] // 2, None)
+    band = _VOLTAGE_BAND * size[voltages] + _SPIKE_STEPS * step[voltages]
+    outliers: Mask = spike.any(axis=1) | (np.abs(np.abs(turned[:, voltages]) - size[voltages]) > band).any(axis=1)
+    return outliers
