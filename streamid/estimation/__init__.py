@@ -1,0 +1,1 @@
+"""Tuples to admittance matrices: arrays in, arrays out."""

@@ -1,0 +1,54 @@
+"""MAP_λ: Y's eigenvectors from Σ_V, its eigenvalues by maximum a posteriori (Stanojev et al., section IV)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import helmert
+
+from streamid.arrays import Complex, Real
+from streamid.estimation.moments import Moments
+
+
+@dataclass(frozen=True)
+class MapLambda:
+    y: Complex
+    stationarity_distance: float  # dist_W(Σ_I): 0 where the method's assumption holds, near 1 where it fails
+
+
+def map_lambda(moments: Moments) -> MapLambda:
+    """Y = W Λ Wᴴ in siemens. Right only if all lines share one x/r ratio and Σ_I is diagonal in W.
+
+    W diagonalises Σ_V once the common mode is removed from V, so Y has zero row sums.
+    """
+    n = moments.nodes
+    amperes, volts = (np.sqrt(np.mean(half**2)) for half in np.split(moments.rms, 2))
+    basis = helmert(n).T  # orthonormal, and orthogonal to the common mode
+    voltage, w = np.linalg.eigh(basis.T @ moments.cov[n:, n:] @ basis / volts**2)
+    w = basis @ w
+    currents = w.conj().T @ moments.cov[:n, :n] @ w / amperes**2
+    cross = np.sum(w.conj() * (moments.cov[:n, n:] @ w), axis=0) / (amperes * volts)
+    voltage, current = np.maximum(voltage, 1e-30), np.maximum(currents.diagonal().real, 1e-30)
+
+    # β is the noise variance over N times the prior variance of λ. Both are taken from the data.
+    gain = current / voltage
+    noise = np.median(np.maximum(current - np.abs(cross) ** 2 / voltage, 0) / (1 + gain))
+    eigenvalues = solve_eigenvalues(voltage, current, cross, float(noise / (moments.count * gain.mean())))
+    off_diagonal = np.linalg.norm(currents - np.diag(currents.diagonal())) / np.linalg.norm(currents)
+    return MapLambda((w * eigenvalues) @ w.conj().T * (amperes / volts), float(off_diagonal))
+
+
+def solve_eigenvalues(voltage: Real, current: Real, cross: Complex, beta: float) -> Complex:
+    """For each mode, the λ that minimises the mean of |ṽ − ν|² + |ĩ − λν|², plus β|λ|².
+
+    The arguments are the modes' E|ṽ|², E|ĩ|² and E[ĩ ṽ*]. The answer is the fixed point of the updates
+    ν = (ṽ + λ* ĩ) / (1 + |λ|²) and λ = E[ĩ ν*] / (β + E|ν|²). Those crawl when |λ| is large, so ν is eliminated:
+    λ has the phase of `cross`, and its size is the one root of the cost's slope, found by bisection.
+    """
+    size = np.abs(cross)
+    low, high = np.full(len(size), 1e-15), np.full(len(size), 1e15)
+    for _ in range(64):
+        r = np.sqrt(low * high)
+        rising = size * (r**2 - 1) + r * (voltage - current) + beta * r * (1 + r**2) ** 2 > 0
+        low, high = np.where(rising, low, r), np.where(rising, r, high)
+    eigenvalues: Complex = low * np.exp(1j * np.angle(cross))
+    return eigenvalues
