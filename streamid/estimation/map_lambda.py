@@ -15,29 +15,34 @@ class MapLambda:
     stationarity_distance: float  # dist_W(Σ_I): 0 where the method's assumption holds, near 1 where it fails
 
 
-def map_lambda(moments: Moments) -> MapLambda:
+def map_lambda(moments: Moments, noise: float) -> MapLambda:
     """Y = W Λ Wᴴ in siemens. Right only if all lines share one x/r ratio and Σ_I is diagonal in W.
 
-    W diagonalises Σ_V once the common mode is removed from V, so Y has zero row sums.
+    W diagonalises Σ_V once the common mode is removed from V, so Y has zero row sums. `noise` is the variance of
+    the relative noise on a tuple.
+
+    The method weighs errors in V and I equally, so each mode's current is put in the unit that makes the two
+    equal. What the mode's voltage does not explain counts as error of the current: were it blamed on V, loads that
+    break the assumption would inflate λ many times over.
     """
     n = moments.nodes
-    amperes, volts = (np.sqrt(np.mean(half**2)) for half in np.split(moments.rms, 2))
     basis = helmert(n).T  # orthonormal, and orthogonal to the common mode
-    voltage, w = np.linalg.eigh(basis.T @ moments.cov[n:, n:] @ basis / volts**2)
-    w = basis @ w
-    currents = w.conj().T @ moments.cov[:n, :n] @ w / amperes**2
-    cross = np.sum(w.conj() * (moments.cov[:n, n:] @ w), axis=0) / (amperes * volts)
-    voltage, current = np.maximum(voltage, 1e-30), np.maximum(currents.diagonal().real, 1e-30)
+    voltage, w = np.linalg.eigh(basis.T @ moments.cov[n:, n:] @ basis)
+    voltage_noise = noise * np.mean(moments.rms[n:] ** 2)
+    voltage, w = np.maximum(voltage, 1e-3 * voltage_noise), basis @ w
+    currents = w.conj().T @ moments.cov[:n, :n] @ w
+    current, cross = currents.diagonal().real, np.sum(w.conj() * (moments.cov[:n, n:] @ w), axis=0)
+    unexplained = np.maximum(current - np.abs(cross) ** 2 / voltage, noise * np.mean(moments.rms[:n] ** 2))
+    unit = np.sqrt(unexplained / voltage_noise)
 
-    # β is the noise variance over N times the prior variance of λ. Both are taken from the data.
-    gain = current / voltage
-    noise = np.median(np.maximum(current - np.abs(cross) ** 2 / voltage, 0) / (1 + gain))
-    eigenvalues = solve_eigenvalues(voltage, current, cross, float(noise / (moments.count * gain.mean())))
-    off_diagonal = np.linalg.norm(currents - np.diag(currents.diagonal())) / np.linalg.norm(currents)
-    return MapLambda((w * eigenvalues) @ w.conj().T * (amperes / volts), float(off_diagonal))
+    # The prior on λ is as wide as the largest least-squares eigenvalue.
+    beta = unexplained / moments.count / (np.abs(cross / voltage).max() ** 2 or 1)
+    eigenvalues = unit * solve_eigenvalues(voltage, current / unit**2, cross / unit, beta)
+    off_diagonal = np.linalg.norm(currents - np.diag(current)) / (np.linalg.norm(currents) or 1)
+    return MapLambda((w * eigenvalues) @ w.conj().T, float(off_diagonal))
 
 
-def solve_eigenvalues(voltage: Real, current: Real, cross: Complex, beta: float) -> Complex:
+def solve_eigenvalues(voltage: Real, current: Real, cross: Complex, beta: Real) -> Complex:
     """For each mode, the λ that minimises the mean of |ṽ − ν|² + |ĩ − λν|², plus β|λ|².
 
     The arguments are the modes' E|ṽ|², E|ĩ|² and E[ĩ ṽ*]. The answer is the fixed point of the updates

@@ -15,6 +15,7 @@ class Moments:
     mean: Complex
     cov: Complex
     count: float
+    frames: float = 1.0  # in a tuple, on average
 
     @property
     def nodes(self) -> int:
@@ -28,7 +29,7 @@ class Moments:
     def at(self, nodes: Index) -> "Moments":
         """The moments of some nodes' currents and voltages."""
         channels = np.concatenate([nodes, self.nodes + nodes])
-        return Moments(self.mean[channels], self.cov[np.ix_(channels, channels)], self.count)
+        return Moments(self.mean[channels], self.cov[np.ix_(channels, channels)], self.count, self.frames)
 
 
 class RunningMoments:
@@ -58,8 +59,9 @@ class RunningMoments:
     def read(self) -> Moments:
         """A copy that later updates leave alone."""
         cov = (self.scatter + np.triu(self.scatter, 1).conj().T) / (self.weight or 1)
-        count = float(self.tuples)
+        count = total = float(self.tuples)
         if self.decay < 1:  # (Σ d^k)² / Σ d^2k
             oldest = self.decay**self.tuples
-            count = (1 + self.decay) / (1 - self.decay) * (1 - oldest) / (1 + oldest)
-        return Moments(self.mean.copy(), np.ascontiguousarray(cov), count)
+            total = (1 - oldest) / (1 - self.decay)
+            count = total * (1 + self.decay) / (1 + oldest)
+        return Moments(self.mean.copy(), np.ascontiguousarray(cov), count, self.weight / total if total else 1.0)

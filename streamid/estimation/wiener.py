@@ -12,6 +12,7 @@ from streamid.estimation.moments import Moments
 class Wcwf:
     y: Complex
     rank: int
+    noise: float  # variance of the relative noise on a tuple
     truncation_loss: float  # ρ_L, as a share of the trace of the scaled Σ_Z
     condition: float  # κ(X_Vᴴ X_V)
     rel_error: float  # expected from noise alone
@@ -48,6 +49,7 @@ def wcwf(moments: Moments, rank: int | None = None) -> Wcwf:
     return Wcwf(
         y=y,
         rank=rank,
+        noise=float(np.median(power[n : max(n + 1, int(moments.count) - 1)])),
         truncation_loss=float(power[rank:].sum() / power.sum()),
         condition=float(np.linalg.cond(vectors[n:, :rank]) ** 2),
         rel_error=float(error) if rank >= n - 1 else np.inf,

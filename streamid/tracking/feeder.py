@@ -14,6 +14,18 @@ from streamid.windows.timeline import Timeline, Window
 
 
 @dataclass(frozen=True)
+class Progress:
+    """How the feed is going."""
+
+    messages: int  # that reached a window
+    windows: dict[str, int]  # closed, by what became of them
+    windows_without_tuple: int  # in a row, up to the last closed one
+    t_end: float | None
+    completeness: Real  # of each channel, in the last closed window
+    drops: Drops
+
+
+@dataclass(frozen=True)
 class View:
     """A copy of all that an estimate needs, so that it can be computed while the feeder moves on."""
 
@@ -22,10 +34,7 @@ class View:
     moments: Moments
     windows: int
     t_start: float | None
-    t_end: float | None
-    completeness: Real
-    windows_without_tuple: int
-    drops: Drops
+    progress: Progress
 
 
 class Feeder:
@@ -37,9 +46,9 @@ class Feeder:
         self.moments = RunningMoments(len(self.channels), decay)
         self.t_start: float | None = None
         self.t_end: float | None = None
-        self.completeness: Real = np.zeros(len(self.channels))  # in the last closed window
-        self.windows_closed = 0
-        self.windows_without_tuple = 0  # in a row, up to the last closed one
+        self.completeness: Real = np.zeros(len(self.channels))
+        self.outcomes = {"used": 0, "incomplete": 0}
+        self.windows_without_tuple = 0
 
     def push(self, frames: Frames) -> None:
         """Take the next messages. How they are split into batches makes no difference."""
@@ -51,6 +60,16 @@ class Feeder:
         for window in self.timeline.flush():
             self._absorb(window)
 
+    def progress(self) -> Progress:
+        return Progress(
+            messages=self.timeline.messages,
+            windows=self.outcomes.copy(),
+            windows_without_tuple=self.windows_without_tuple,
+            t_end=self.t_end,
+            completeness=self.completeness,
+            drops=self.drops.copy(),
+        )
+
     def view(self) -> View:
         return View(
             name=self.name,
@@ -58,10 +77,7 @@ class Feeder:
             moments=self.moments.read(),
             windows=self.moments.tuples,
             t_start=self.t_start,
-            t_end=self.t_end,
-            completeness=self.completeness,
-            windows_without_tuple=self.windows_without_tuple,
-            drops=self.drops.copy(),
+            progress=self.progress(),
         )
 
     def _absorb(self, window: Window) -> None:
@@ -69,7 +85,7 @@ class Feeder:
         start = window.index * self.config.window
         self.t_end = start + self.config.window
         self.completeness = mean.completeness
-        self.windows_closed += 1
+        self.outcomes["incomplete" if mean.z is None else "used"] += 1
         if mean.z is None:
             self.windows_without_tuple += 1
             return

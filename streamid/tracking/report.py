@@ -20,9 +20,9 @@ def report(view: View) -> Result:
         feeder=view.name,
         nodes=list(buses),
         t_start=view.t_start,
-        t_end=view.t_end,
+        t_end=view.progress.t_end,
         windows=view.windows,
-        dropped={str(reason): count for reason, count in view.drops.counts.items()},
+        dropped={str(reason): count for reason, count in view.progress.drops.counts.items()},
     )
     if view.moments.count < (needed := len(buses) + 2):
         return replace(result, reasons=[*held_up, f"too few windows: {view.windows} so far, and {needed} are needed"])
@@ -61,7 +61,9 @@ def _verdict(dense: DenseEstimates, nodes: int) -> tuple[Status, list[str]]:
     if dense.raw.rank < nodes - 1:
         return "collecting", [f"the loads have varied in only {dense.raw.rank} of the {nodes - 1} ways that Y needs"]
     if dense.asymmetry > 2:
-        return "unreliable", ["Y comes out asymmetric: look for a reversed or mislabelled channel, or an unmetered load"]
+        return "unreliable", [
+            "Y comes out asymmetric: look for a reversed or mislabelled channel, or an unmetered load"
+        ]
     if dense.rel_error > LARGEST_OK_ERROR:
         return "collecting", [f"the expected error is {dense.rel_error:.0%}, above {LARGEST_OK_ERROR:.0%}"]
     return "ok", []
@@ -69,14 +71,15 @@ def _verdict(dense: DenseEstimates, nodes: int) -> tuple[Status, list[str]]:
 
 def _held_up(view: View) -> list[str]:
     """Why no new tuples are coming, if that is so."""
-    if view.t_end is None:
-        worst = [view.drops.describe(reason) for reason, _ in view.drops.counts.most_common(2)]
+    progress = view.progress
+    if progress.t_end is None:
+        worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
         return ["no window has closed yet" + "".join(f"; dropped {text}" for text in worst)]
-    if view.windows_without_tuple < _HELD_UP_WINDOWS and view.windows:
+    if progress.windows_without_tuple < _HELD_UP_WINDOWS and view.windows:
         return []
-    channels, share = view.config.channels, view.completeness
+    channels, share = view.config.channels, progress.completeness
     if silent := [name for name, part in zip(channels, share, strict=True) if not part]:
         cause = f"nothing usable came from {listed(silent)}"
     else:
         cause = f"{channels[share.argmin()]} is in only {share.min():.0%} of the frames; are the clocks in step?"
-    return [f"the last {view.windows_without_tuple} windows had no frame with every channel: {cause}"]
+    return [f"the last {progress.windows_without_tuple} windows had no frame with every channel: {cause}"]

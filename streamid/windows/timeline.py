@@ -145,7 +145,9 @@ class Timeline:
     def _precedes(self, window: Window, current: int) -> bool:
         """Whether a window lies where the feed has passed since the last one closed."""
         last = self.last_closed
-        return (last if last is not None and last < current else current - _YEAR / self._length) < window.index < current
+        return (
+            (last if last is not None and last < current else current - _YEAR / self._length) < window.index < current
+        )
 
     def _is_trusted(self, index: int) -> bool:
         return self.trusted is not None and abs(index - self.trusted) <= self._near

@@ -1,0 +1,35 @@
+"""The `streamid` command. Each subcommand imports what it needs only when it runs."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from streamid.cli import demo, identify, run, simulate
+from streamid.errors import StreamidError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (demo.demo, run.run, identify.identify, simulate.simulate):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"streamid {version('streamid')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Learn a distribution grid's admittance matrix from μPMU data."""
+
+
+def main() -> None:
+    try:
+        app()
+    except StreamidError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,54 @@
+"""What the commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import Progress
+
+from streamid.durations import Duration, parse_duration
+from streamid.errors import StreamidError
+
+
+def plain_console(stderr: bool = False) -> Console:
+    """A console that prints names as they are, brackets and colons included."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def progress_bar() -> Progress:
+    console = plain_console(stderr=True)
+    return Progress(console=console, transient=True, disable=not console.is_terminal)
+
+
+def duration_flag(flag: str, text: str) -> Duration:
+    try:
+        return parse_duration(text)
+    except ValueError as error:
+        raise StreamidError(f"{flag}: {error}") from None
+
+
+def check_output(path: Path, inputs: list[Path]) -> None:
+    """Refuse, before any work is done, an output that cannot be written or would replace an input."""
+    if path.is_dir():
+        raise StreamidError(f"{path}: expected a file to write, but this is a folder")
+    if not path.parent.is_dir():
+        raise StreamidError(f"{path}: there is no folder {path.parent}")
+    if path.resolve() in [source.resolve() for source in inputs]:
+        raise StreamidError(f"{path}: this is an input, and would be overwritten")
+
+
+@contextmanager
+def file_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StreamidError(f"{error.filename or 'cannot write'}: {error.strerror}") from None
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise StreamidError(f"{error.name} is missing: install streamid with its extra, streamid[{extra}]") from None
