@@ -1,0 +1,135 @@
+"""A broker, the simulator and the daemon together, with the error against the true Y on the screen."""
+
+import asyncio
+import json
+import math
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+import numpy as np
+
+from streamid.config import KafkaConfig
+from streamid.durations import format_duration
+from streamid.errors import StreamidError
+from streamid.formats.result import read_matrix
+from streamid.service.broker import create_topics
+from streamid_sim.delivery import Delivery, messages
+from streamid_sim.feed import Conditions, Feed
+from streamid_sim.kafka import Pace, send
+from streamid_sim.networks import load_network, to_grid
+from streamid_sim.processes import child, free_port, tansu
+from streamid_sim.profiles import DAY
+
+FEEDER = "ieee33"
+_SPEED = DAY / 6
+_KEPT_SPEED = 60
+_METHODS = ("wcwf", "map_lambda", "wiener")
+_EARLY_ROWS = (3 * 3600, 6 * 3600, 12 * 3600)
+_PATIENCE = 60  # seconds without a new estimate
+
+_CONFIG = """\
+[kafka]
+bootstrap = "{bootstrap}"
+
+[http]
+listen = "127.0.0.1:{port}"
+
+[feeders.{feeder}]
+buses = {buses}
+"""
+
+_INTRODUCTION = f"""\
+The IEEE 33-bus feeder, with household loads, solar panels and 0.01 % noise on each 50 Hz frame.
+Time is compressed in two ways. A simulated day passes in {DAY / _SPEED:.0f} seconds, and each minute's 3,000 frames
+are sent as one message, with the noise of their average. The daemon is the real one, and is told only the bus names.
+"""
+
+
+def run_demo(days: float, keep: bool) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    print(_INTRODUCTION, flush=True)
+    feed = Feed(to_grid(load_network(FEEDER)), Conditions(every=60))
+    with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory() as name, tansu(folder := Path(name)) as bootstrap:
+        kafka, port = KafkaConfig(bootstrap=bootstrap), free_port(9464)
+        asyncio.run(create_topics(kafka, {kafka.input_topic: {}}))
+        config, log = folder / "streamid.toml", folder / "daemon.log"
+        config.write_text(_CONFIG.format(bootstrap=bootstrap, port=port, feeder=FEEDER, buses=json.dumps(feed.buses)))
+        with child([sys.executable, "-m", "streamid", "run", "--config", str(config)], log) as daemon:
+            print(f"Broker (Tansu)  {bootstrap}\nDaemon          http://127.0.0.1:{port}/\n", flush=True)
+            asyncio.run(_Demo(feed, kafka, f"http://127.0.0.1:{port}", daemon, log).run(days * DAY, keep))
+    print("Stopped the broker and the daemon.")
+
+
+class _Demo:
+    def __init__(self, feed: Feed, kafka: KafkaConfig, url: str, daemon: subprocess.Popen[bytes], log: Path) -> None:
+        self._feed, self._kafka, self._url, self._daemon, self._log = feed, kafka, url, daemon, log
+        self._progress = time.monotonic()
+
+    async def run(self, duration: float, keep: bool) -> None:
+        async with aiohttp.ClientSession(self._url) as http:
+            while await self._get(http, "/readyz") is None:
+                pass
+            pace, delivery = Pace(_SPEED), Delivery(concentrated=True)
+            batches = messages(self._feed.blocks(math.inf), self._feed.buses, delivery, 0)
+            sending = asyncio.create_task(send(self._kafka, FEEDER, batches, pace))
+            try:
+                await self._watch(http, duration, sending)
+                if keep:
+                    pace.speed = _KEPT_SPEED
+                    print("\nThe feed goes on at a simulated minute a second. Ctrl-C ends it.", flush=True)
+                    await asyncio.shield(sending)
+            finally:
+                sending.cancel()
+                await asyncio.wait([sending])
+
+    async def _watch(self, http: aiohttp.ClientSession, duration: float, sending: asyncio.Task[int]) -> None:
+        print(f"{'':32}error against the true Y")
+        print(f"{'simulated':>9}  {'status':<10}{'stated':>9}" + "".join(f"{method:>12}" for method in _METHODS))
+        shown, due, seen = 0.0, 0.0, 0.0
+        while shown < duration:
+            if sending.done():
+                sending.result()
+            body = await self._get(http, f"/feeders/{FEEDER}/estimate")
+            if body is None or (result := json.loads(body))["t_end"] is None:
+                continue
+            elapsed = result["t_end"] - self._feed.conditions.start
+            if elapsed > seen:
+                seen, self._progress = elapsed, time.monotonic()
+            if elapsed >= min(due, duration):
+                print(self._row(result, elapsed), flush=True)
+                shown, due = elapsed, next((t for t in _EARLY_ROWS if t > elapsed), (elapsed // DAY + 1) * DAY)
+        print("\nErrors are relative Frobenius norms. 'stated' is what the daemon expects of its best estimate.")
+        print("MAP_λ assumes loads that no real grid has, and the Wiener filter is the baseline that noise biases.")
+
+    def _row(self, result: dict[str, Any], elapsed: float) -> str:
+        estimates, truth = result["estimates"], self._feed.y
+        stated = estimates[result["best"]]["rel_error"] if result["best"] else None
+        errors = [
+            float(np.linalg.norm(read_matrix(estimates[method], len(truth)) - truth) / np.linalg.norm(truth))
+            if method in estimates
+            else None
+            for method in _METHODS
+        ]
+        cells = "".join(f"{_percent(error):>12}" for error in errors)
+        return f"{format_duration(elapsed):>9}  {result['status']:<10}{_percent(stated):>9}{cells}"
+
+    async def _get(self, http: aiohttp.ClientSession, route: str) -> bytes | None:
+        await asyncio.sleep(0.1)
+        if self._daemon.poll() is not None or time.monotonic() - self._progress > _PATIENCE:
+            raise StreamidError(f"the daemon has stopped or stalled:\n{self._log.read_text()[-2000:]}")
+        with suppress(aiohttp.ClientError):
+            async with http.get(route) as response:
+                if response.ok:
+                    return await response.read()
+        return None
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.{3 if share < 0.01 else 1}f} %"

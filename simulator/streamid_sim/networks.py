@@ -1,0 +1,97 @@
+"""pandapower networks as grids."""
+
+import copy
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower
+import pandapower.networks
+
+from streamid.errors import StreamidError, quoted
+from streamid.estimation.structure import kron_reduce
+from streamid_sim.grid import Grid
+
+
+def behind_transformer(net: Any, trafo: int = 0) -> Any:
+    """The part of a network that one transformer feeds, with its low-voltage busbar as the slack."""
+    net = copy.deepcopy(net)
+    net.ext_grid = net.ext_grid.iloc[:1].assign(bus=net.trafo.lv_bus[trafo], va_degree=0.0)
+    net.trafo["in_service"] = False
+    return net
+
+
+def _cigre_mv(meshed: bool) -> Any:
+    """Feeder 1 of the CIGRE medium-voltage benchmark, with its solar plants."""
+    net = behind_transformer(pandapower.networks.create_cigre_network_mv(with_der="pv_wind"))
+    net.sgen = net.sgen[net.sgen.type == "PV"]
+    net.switch.loc[net.switch.name.isin(["S2", "S3"]), "closed"] = meshed
+    net.bus["name"] = None
+    return net
+
+
+BUILT_IN: dict[str, Callable[[], Any]] = {
+    "ieee33": pandapower.networks.case33bw,
+    "cigre_mv": lambda: _cigre_mv(meshed=False),
+    "cigre_mv_meshed": lambda: _cigre_mv(meshed=True),
+}
+
+
+def load_network(name: str) -> Any:
+    """A built-in network, or a pandapower JSON file."""
+    if name in BUILT_IN:
+        return BUILT_IN[name]()
+    if not Path(name).is_file():
+        raise StreamidError(f"{name}: expected a pandapower JSON file, or one of {', '.join(BUILT_IN)}")
+    try:
+        net = pandapower.from_json(name)
+    except Exception as error:  # pandapower raises whatever its parser met
+        raise StreamidError(f"{name}: not a pandapower network: {quoted(str(error), 200)}") from None
+    if not isinstance(net, pandapower.pandapowerNet) or net.bus.empty:
+        raise StreamidError(f"{name}: not a pandapower network")
+    return net
+
+
+def bus_names(net: Any) -> dict[int, str]:
+    """The buses' own names if they are distinct texts, and otherwise b0, b1 and so on by index."""
+    names = list(net.bus.name)
+    usable = len(set(names)) == len(names) and all(isinstance(n, str) and n.strip() and n.isprintable() for n in names)
+    return {index: name.strip() if usable else f"b{index}" for index, name in zip(net.bus.index, names, strict=True)}
+
+
+def to_grid(net: Any) -> Grid:
+    """The supplied part of a network. Buses joined by closed switches are one, under the first one's name."""
+    net = copy.deepcopy(net)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            pandapower.runpp(net, numba=False, voltage_depend_loads=False, tolerance_mva=1e-9, max_iteration=30)
+    except Exception as error:
+        raise StreamidError(f"pandapower cannot solve the network: {quoted(str(error), 200)}") from None
+
+    # pandapower's matrix is per unit and in an order of its own, with extra buses at open switches.
+    case, lookup = net._ppc["internal"], net._pd2ppc_lookups["bus"]
+    if "Ybus" not in case or len(case["bus"]) < 2:
+        raise StreamidError("the network has fewer than two supplied buses")
+    kv = case["bus"][:, 9]
+    y = case["Ybus"].toarray() * case["baseMVA"] / np.outer(kv, kv)
+    v = case["V"] * kv * 1e3 / np.sqrt(3)
+    names: dict[int, str] = {}
+    for index, name in bus_names(net).items():
+        if 0 <= lookup[index] < len(y) and net.bus.in_service[index]:
+            names.setdefault(int(lookup[index]), name)
+    keep = np.array(list(names))
+
+    def per_bus(table: str) -> Any:
+        total, solved = np.zeros(len(y), complex), net[f"res_{table}"].loc[net[table].index].fillna(0)
+        place = lookup[net[table].bus.to_numpy(int)]
+        supplied = (place >= 0) & (place < len(y))
+        np.add.at(total, place[supplied], (solved.p_mw + 1j * solved.q_mvar).to_numpy(complex)[supplied] * 1e6 / 3)
+        return total[keep]
+
+    load, solar = per_bus("load"), per_bus("sgen").real
+    steady = (v * np.conj(y @ v))[keep] + load - solar
+    slack = np.flatnonzero(np.isin(keep, case["ref"]))
+    steady[np.abs(steady) < 0.01] = steady[slack] = load[slack] = solar[slack] = 0
+    return Grid(list(names.values()), kron_reduce(y, keep), slack, v[keep][slack], load, solar, steady)
