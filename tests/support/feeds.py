@@ -1,0 +1,71 @@
+"""Feeds and measures that many tests share."""
+
+import json
+from functools import cache
+
+import numpy as np
+
+from streamid.config import FeederConfig, parse_section
+from streamid.formats.messages import decode_messages
+from streamid.formats.result import read_matrix
+from streamid.tracking.feeder import Feeder
+from streamid_sim.delivery import Delivery, messages
+from streamid_sim.feed import Conditions, Feed
+from streamid_sim.grid import Grid
+from streamid_sim.networks import load_network, to_grid
+
+START = 1_767_225_600
+HOUR, DAY, YEAR = 3600, 86400, 365 * 86400
+
+
+@cache
+def grid(name):
+    if name != "small":
+        return to_grid(load_network(name))
+    y = np.zeros((4, 4), complex)  # b0 - b1 - b2, and b1 - b3
+    for a, b, z in ((0, 1, 2 + 3j), (1, 2, 3 + 2j), (1, 3, 4 + 4j)):
+        y[np.ix_([a, b], [a, b])] += np.array([[1, -1], [-1, 1]]) / z
+    load = np.array([0, 9e4 + 3e4j, 6e4 + 2e4j, 7e4 + 3e4j])
+    return Grid(["b0", "b1", "b2", "b3"], y, np.array([0]), np.array([7300 + 0j]), load, np.zeros(4), 0 * load)
+
+
+def feed(name="small", **conditions):
+    return Feed(grid(name), Conditions(**conditions))
+
+
+@cache
+def minutes(name="small", duration=DAY, **conditions):
+    """A feed of minute averages, and its record. Copy the arrays before changing them."""
+    source = feed(name, every=60, **conditions)
+    return source, source.record(duration)
+
+
+def payloads(source, duration, **delivery):
+    batches = messages(source.blocks(duration), source.buses, Delivery(**delivery), source.conditions.seed)
+    return [message for batch in batches for _, message in batch]
+
+
+def message(t, phasors, **more):
+    return json.dumps({"t": t, "phasors": phasors, **more}).encode()
+
+
+def fed(buses, *batches, flush=True, **settings):
+    """A feeder that has been given these batches of messages."""
+    feeder = Feeder("test", parse_section(FeederConfig, {"buses": list(buses), **settings}))
+    for batch in batches:
+        feeder.push(decode_messages(batch, feeder.channels, feeder.drops))
+    if flush:
+        feeder.flush()
+    return feeder
+
+
+def dropped(feeder):
+    return {str(reason): count for reason, count in feeder.drops.counts.items()}
+
+
+def error(y, truth):
+    return np.linalg.norm(y - truth) / np.linalg.norm(truth)
+
+
+def matrix(document, method=None):
+    return read_matrix(document["estimates"][method or document["best"]], len(document["nodes"]))

@@ -1,0 +1,78 @@
+"""Frames to tuples."""
+
+import numpy as np
+import pytest
+
+from streamid.formats.drops import Drop, Drops
+from streamid.formats.frames import Frames
+from streamid.windows.average import average
+from support.feeds import START, dropped, fed, feed, payloads
+
+Z = np.array([5 - 2j, -5 + 2j, 7310 + 4j, 7290 - 4j])
+
+
+def spinning(frames=3000, hertz=1 / 60):
+    t = np.arange(frames) / 50
+    return START + t, Z * np.exp(2j * np.pi * hertz * t)[:, None]
+
+
+def mean_of(t, rows):
+    drops = Drops()
+    return average(Frames.from_rows(t, rows), 4, 0.002, drops), drops.counts
+
+
+@pytest.mark.parametrize("hertz", [0, 1 / 60, -0.2, 2])
+def test_the_spin_of_an_off_nominal_grid_is_taken_out(hertz):
+    mean, drops = mean_of(*spinning(hertz=hertz))
+    np.testing.assert_allclose(mean.z, Z, rtol=1e-11)
+    assert (mean.frames, drops) == (3000, {})
+
+
+def test_a_channel_that_is_missing_while_the_load_is_high_does_not_bias_the_tuple():
+    t, rows = spinning()
+    rows[1500:, :2] *= 3
+    rows[1500:, 1] = np.nan
+    mean, drops = mean_of(t, rows)
+    np.testing.assert_allclose(mean.z, Z, rtol=1e-11)
+    assert mean.completeness.tolist() == [1, 0.5, 1, 1]
+    assert drops == {Drop.INCOMPLETE: 1500}
+
+
+@pytest.mark.parametrize(("channel", "factor", "length"), [(0, 1e5, 1), (1, -1, 2), (2, 1.01, 1), (3, 0, 200)])
+def test_wild_values_are_left_out(channel, factor, length):
+    t, rows = spinning()
+    rows[700 : 700 + length, channel] *= factor
+    mean, drops = mean_of(t, rows)
+    np.testing.assert_allclose(mean.z, Z, rtol=1e-11)
+    assert drops == {Drop.OUTLIER: length}
+
+
+def test_a_load_step_is_no_outlier():
+    t, rows = spinning()
+    rows[2900:, :2] *= 4
+    assert mean_of(t, rows)[0].frames == 3000
+
+
+def test_a_repeat_counts_once_and_a_contradiction_not_at_all():
+    t, rows = spinning(4)
+    again = np.full((2, 4), np.nan, complex)
+    again[0], again[1, 2] = rows[0], 9000
+    mean, drops = mean_of(np.append(t, t[:2]), np.vstack([rows, again]))
+    np.testing.assert_allclose(mean.z, Z, rtol=1e-11)
+    assert drops == {Drop.DUPLICATE: 4, Drop.CONFLICT: 2, Drop.INCOMPLETE: 1}
+
+
+@pytest.mark.parametrize("rate", [10, 50, 60, 120])
+def test_jitter_disorder_and_repeats_change_no_tuple(rate):
+    source = feed(rate=rate, step=1)
+    clean = fed(source.buses, payloads(source, 12, concentrated=True), window="2s")
+    rough = fed(source.buses, payloads(source, 12, jitter=0.0019, late=0.2, duplicates=0.1), window="2s")
+    np.testing.assert_array_equal(rough.view().moments.cov, clean.view().moments.cov)
+    assert rough.view().windows == 6
+    assert set(dropped(rough)) == {"duplicate"}
+
+
+def test_lost_and_flagged_frames_leave_i_equal_to_yv():
+    source = feed(noise=0, step=1)
+    mean = fed(source.buses, payloads(source, 20, loss=0.05, flagged=0.05)).view().moments.mean
+    np.testing.assert_allclose(source.y @ mean[4:], mean[:4], rtol=1e-4)

@@ -1,0 +1,109 @@
+"""`streamid identify` on files."""
+
+import json
+from datetime import UTC, datetime
+
+import pytest
+
+from streamid import StreamidError
+from streamid.cli.identify import identify
+from streamid_sim.delivery import Delivery
+from streamid_sim.files import write_csv
+from support.feeds import DAY, START, YEAR, error, feed, matrix, payloads
+from support.programs import streamid
+
+SOURCE = feed(every=60)
+
+
+@pytest.fixture(scope="module")
+def table(tmp_path_factory):
+    path = tmp_path_factory.mktemp("feed") / "north.csv"
+    write_csv(path, SOURCE.blocks(DAY / 4), SOURCE.buses, Delivery(), 0)
+    return [line.split(",") for line in path.read_text().splitlines()]
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*tables, **options):
+        paths = [tmp_path / f"part{k}.csv" for k in range(len(tables))]
+        for path, rows in zip(paths, tables, strict=True):
+            path.write_text("".join(",".join(row) + "\n" for row in rows))
+        identify(paths, tmp_path / "result.json", **options)
+        return json.loads((tmp_path / "result.json").read_text())
+
+    return run
+
+
+def test_the_command_writes_a_result_and_a_summary(tmp_path):
+    (tmp_path / "[b]north.jsonl").write_bytes(b"\n".join([b"{oops", *payloads(SOURCE, DAY), b""]))
+    said = streamid("identify", "[b]north.jsonl", "--out", "result.json", cwd=tmp_path).stdout
+    result = json.loads((tmp_path / "result.json").read_text())
+    assert (result["feeder"], result["nodes"], result["status"]) == ("[b]north", SOURCE.buses, "ok")
+    assert error(matrix(result), SOURCE.y) < 0.002
+    assert "[b]north: 4 nodes, 1,440 windows" in said
+    assert "Status: ok" in said
+    assert "1 message [malformed]" in said
+
+
+def test_files_by_device_or_by_period_equal_one_file(table, run):
+    whole = run(table)
+    assert whole["windows"] == 360
+    assert run([row[:9] for row in table], [row[:1] + row[9:] for row in table]) == whole
+    assert run(table[:1] + table[200:], table[:200]) == whole
+
+
+@pytest.mark.parametrize("wrong", [0, START + 10 * YEAR, START - 10 * YEAR])
+@pytest.mark.parametrize("at", [1, 100, 361])
+def test_a_wrong_time_in_one_file_does_not_upset_the_merge(table, run, wrong, at):
+    left, right = [row[:9] for row in table], [row[:1] + row[9:] for row in table]
+    result = run([*left[:at], [str(wrong), *left[5][1:]], *left[at:]], right)
+    assert (result["estimates"], sum(result["dropped"].values())) == (run(table)["estimates"], 1)
+
+
+def test_rfc_3339_times(table, run):
+    dated = [[datetime.fromtimestamp(float(row[0]), UTC).isoformat(), *row[1:]] for row in table[1:]]
+    assert run(table[:1] + dated) == run(table)
+
+
+def test_a_longer_window_and_a_row_cut_short(table, run):
+    result = run([*table[:-1], table[-1][:5]], window="2m")
+    assert (result["windows"], result["dropped"]) == (180, {"malformed": 1})
+
+
+def test_a_result_is_written_whatever_the_status(table, run):
+    assert run(table[:1])["status"] == run(table[:3])["status"] == "collecting"
+    assert "Unix seconds" in run(table[:1] + [[str(k), *row[1:]] for k, row in enumerate(table[1:])])["reasons"][0]
+
+
+def test_a_configuration_picks_and_orders_the_buses(table, run, tmp_path):
+    config = tmp_path / "c.toml"
+    config.write_text('[feeders.a]\nbuses = ["b3", "b2", "b1", "b0"]\n[feeders.b]\nbuses = ["b0", "b9"]\n')
+    assert error(matrix(run(table, config=config, feeder="a"))[::-1, ::-1], matrix(run(table))) < 1e-5
+    with pytest.raises(StreamidError, match=r"b9\.i"):
+        run(table, config=config, feeder="b")
+    with pytest.raises(StreamidError, match=r"--feeder.*a, b"):
+        run(table, config=config)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "expected"),
+    [
+        (lambda t: [], "expected a header"),
+        (lambda t: t[1:], "expected a header"),
+        (lambda t: [row[:-1] for row in t], r"'b3.i.mag' has no"),
+        (lambda t: [row[:-2] for row in t], r"no channel 'b3.i' \(seen: 'b3.v'\)"),
+        (lambda t: [row + row[-2:] for row in t], "appears 2 times"),
+        (lambda t: [*t[:7], [t[7][0], "high", *t[7][2:]]], "line 8, column 'b0.v.mag': expected a number, got 'high'"),
+        (lambda t: [*t[:7], ["noon", *t[7][1:]]], "'noon'"),
+    ],
+)
+def test_an_unreadable_file_names_the_cause(table, run, spoil, expected):
+    with pytest.raises(StreamidError, match=expected):
+        run(spoil(table))
+
+
+def test_an_input_is_never_overwritten(tmp_path):
+    (path := tmp_path / "feed.csv").write_text("precious")
+    with pytest.raises(StreamidError, match="would be overwritten"):
+        identify([path], path)
+    assert path.read_text() == "precious"
