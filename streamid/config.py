@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections import Counter
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import msgspec
 
@@ -23,6 +23,7 @@ class KafkaConfig(_Section, frozen=True, kw_only=True):
     group: str = "streamid"
     input_topic: str = "phasors"
     estimates_topic: str = "streamid.estimates"
+    events_topic: str = "streamid.events"
 
     def __post_init__(self) -> None:
         for server in self.servers:
@@ -46,6 +47,15 @@ class HttpConfig(_Section, frozen=True, kw_only=True):
         split_address("listen", self.listen)
 
 
+AccuracyClass = Annotated[float, msgspec.Meta(ge=0, le=10)]
+Noise = Annotated[float, msgspec.Meta(gt=0, le=1)]
+
+
+class ChannelConfig(_Section, frozen=True, kw_only=True):
+    accuracy_class: AccuracyClass | None = None
+    noise: Noise | None = None
+
+
 class FeederConfig(_Section, frozen=True, kw_only=True):
     buses: tuple[str, ...]
     window: Duration = Duration(60)
@@ -55,6 +65,9 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
     half_life: Duration | None = None
     rank: Annotated[int, msgspec.Meta(ge=1)] | None = None
     postfilter: Literal["auto", "always", "never"] = "auto"
+    accuracy_class: AccuracyClass = 0.5
+    noise: Noise | None = None
+    channels: dict[str, ChannelConfig] = msgspec.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _require(len(self.buses) >= 2, "buses", "at least two buses")
@@ -65,9 +78,11 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
         _require(self.estimate_every > 0, "estimate_every", "more than 0s")
         _require(self.half_life is None or self.half_life >= 10 * self.window, "half_life", "at least ten windows")
         _require((self.rank or 0) <= len(self.buses), "rank", f"at most the number of buses, {len(self.buses)}")
+        for name in self.channels:
+            _require(name in self.channel_names, f"channels.{name}", f"a channel such as {self.channel_names[-1]!r}")
 
     @property
-    def channels(self) -> tuple[str, ...]:
+    def channel_names(self) -> tuple[str, ...]:
         """The channels in the order of Z = (I, V)."""
         return tuple(f"{bus}.{kind}" for kind in "iv" for bus in self.buses)
 
@@ -138,10 +153,12 @@ def split_address(key: str, address: str) -> tuple[str, int]:
 
 
 def _convert(value: object, kind: Any, key: str) -> object:
+    if get_origin(kind) is dict and isinstance(value, dict):
+        return {name: parse_section(get_args(kind)[1], table, f"{key}.{name}.") for name, table in value.items()}
     try:
         return msgspec.convert(value, kind, dec_hook=lambda _, text: parse_duration(text))
     except msgspec.ValidationError as error:
-        if choices := [repr(choice) for choice in getattr(kind, "__args__", ()) if isinstance(choice, str)]:
+        if choices := [repr(choice) for choice in get_args(kind) if isinstance(choice, str)]:
             raise StreamidError(f"{key}: expected one of {', '.join(choices)}, got {quoted(value)}") from None
         problem, _, place = str(error).replace("`", "").replace(" | null", "").partition(" - at $")
         raise StreamidError(f"{key}{place}: {problem[0].lower()}{problem[1:]}") from None

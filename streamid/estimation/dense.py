@@ -24,7 +24,6 @@ class DenseEstimates:
     wiener: Complex
     raw: Wcwf  # before the post-filter
     rel_error: float  # of `wcwf`
-    asymmetry: float  # of the raw WCWF, in multiples of what its error explains
     stationarity_distance: float
     voltage_condition: float
     current_condition: float
@@ -52,7 +51,6 @@ def estimate_dense(moments: Moments, rank: int | None = None, postfiltering: str
         wiener=wiener(moments),
         raw=raw,
         rel_error=max(error, float(imposed)),
-        asymmetry=float(np.linalg.norm(raw.y - raw.y.T) / 2 / np.linalg.norm(raw.y) / error),
         stationarity_distance=spectral.stationarity_distance,
         voltage_condition=float(np.linalg.cond(moments.cov[n:, n:])),
         current_condition=float(np.linalg.cond(moments.cov[:n, :n])),

@@ -1,6 +1,6 @@
 """The running mean and covariance of Z = (I, V)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.blas import zher
@@ -32,24 +32,39 @@ class Moments:
         return Moments(self.mean[channels], self.cov[np.ix_(channels, channels)], self.count, self.frames)
 
 
+@dataclass
 class RunningMoments:
     """Welford's weighted rank-one update, with the past multiplied by `decay` at each tuple.
 
     Voltages differ by 1e-5 of their size, so subtracting raw second moments would leave only rounding error.
     """
 
-    def __init__(self, channels: int, decay: float = 1.0) -> None:
-        self.decay = decay
-        self.tuples = 0
-        self.weight = 0.0
-        self.mean = np.zeros(channels, complex)
-        self.scatter = np.zeros((channels, channels), complex, order="F")  # upper triangle only
+    mean: Complex
+    scatter: Complex  # upper triangle only
+    decay: float
+    tuples: int = 0
+    weight: float = 0.0
+    count: float = 0.0  # the sum of what is left of each tuple,
+    count_squared: float = 0.0  # and of its square
+
+    @classmethod
+    def empty(cls, channels: int, decay: float = 1.0) -> "RunningMoments":
+        return cls(np.zeros(channels, complex), np.zeros((channels, channels), complex, order="F"), decay)
+
+    def copy(self) -> "RunningMoments":
+        return replace(self, mean=self.mean.copy(), scatter=self.scatter.copy(order="F"))
+
+    def rescale(self, factors: Complex) -> None:
+        """As if every tuple had been multiplied by these factors."""
+        self.mean *= factors
+        self.scatter *= np.outer(factors, factors.conj())
 
     def update(self, z: Complex, weight: float = 1.0) -> None:
         """Add a tuple. Its weight is the inverse of its noise variance: the number of frames in it."""
         past = self.decay * self.weight
         self.weight = past + weight
         self.tuples += 1
+        self.count, self.count_squared = self.decay * self.count + 1, self.decay**2 * self.count_squared + 1
         delta = z - self.mean
         self.mean += weight / self.weight * delta
         if self.decay < 1:
@@ -59,9 +74,8 @@ class RunningMoments:
     def read(self) -> Moments:
         """A copy that later updates leave alone."""
         cov = (self.scatter + np.triu(self.scatter, 1).conj().T) / (self.weight or 1)
-        count = total = float(self.tuples)
-        if self.decay < 1:  # (Σ d^k)² / Σ d^2k
-            oldest = self.decay**self.tuples
-            total = (1 - oldest) / (1 - self.decay)
-            count = total * (1 + self.decay) / (1 + oldest)
-        return Moments(self.mean.copy(), np.ascontiguousarray(cov), count, self.weight / total if total else 1.0)
+        if not self.tuples:
+            return Moments(self.mean.copy(), cov, 0.0)
+        return Moments(
+            self.mean.copy(), np.ascontiguousarray(cov), self.count**2 / self.count_squared, self.weight / self.count
+        )

@@ -1,0 +1,89 @@
+"""The best parameters for a given topology."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamid.arrays import Complex
+from streamid.estimation.refined.likelihood import Linearisation, Residual
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.noise import update_noise
+from streamid.estimation.refined.problem import Problem
+
+_STEPS = 12
+_TOLERANCE = 0.2  # of cost, of which one standard deviation of one parameter is 1
+
+
+class Diverged(Exception):
+    """The iteration ran off, or the data leave a matrix singular."""
+
+
+@contextmanager
+def watched() -> Iterator[None]:
+    """Turn every numerical failure into `Diverged`, so that no NaN gets into a result."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            yield
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        raise Diverged from error
+
+
+@dataclass(frozen=True)
+class Fit:
+    point: Linearisation
+    converged: bool
+    steps: int
+
+    @property
+    def model(self) -> Model:
+        return self.point.model
+
+
+def descend(problem: Problem, model: Model, pooled: bool = False) -> Fit:
+    """Gauss-Newton steps, each after one update of the noise, until the next would gain next to nothing."""
+    residual = Residual(model, problem.factor)
+    for steps in range(1, _STEPS + 1):
+        change = 0.0
+        if problem.learns_noise:
+            model, change = update_noise(problem, residual, pooled)
+            residual = Residual(model, problem.factor)
+        point = Linearisation(residual, problem.priors(residual.model))
+        settled = point.decrement < _TOLERANCE
+        if settled and change < 0.05:
+            return Fit(point, True, steps)
+        better = _search_line(problem, point) if steps < _STEPS else None
+        if better is None and not settled:
+            break
+        residual = better or point.residual
+    return Fit(point, point.decrement < 10 * _TOLERANCE, steps)
+
+
+def _search_line(problem: Problem, point: Linearisation) -> Residual | None:
+    best, lowest = None, point.cost
+    for length in 0.3 ** np.arange(8):
+        for move in (_move_impedances, Model.moved):
+            trial = Residual(move(point.model, length * point.step), problem.factor)
+            if (cost := trial.cost + sum(prior.cost(trial.model) for prior in point.priors)) < lowest:
+                best, lowest = trial, cost
+            if point.cost - lowest > 0.8 * length * (2 - length) * point.decrement:
+                return best
+        if best:
+            break
+    return best
+
+
+def _move_impedances(model: Model, step: Complex) -> Model:
+    """Take a step along a straight line in Z = Y⁻¹, not in Y.
+
+    The currents are measured far better than the voltage drops, so the cost is nearly quadratic in Z, while in Y it
+    flattens as |Y| grows and sends Gauss-Newton off to infinity. Z − ZΔZ is the inverse of Y + Δ + Δ(Y − Δ)⁻¹Δ, and
+    for a radial grid that matrix has the same branches.
+    """
+    layout, moved = model.layout, model.moved(step)
+    y, delta = layout.assemble(model.pairs, model.series), layout.assemble(model.pairs, moved.series - model.series)
+    grounded = y - delta + 1e-9 * np.abs(y).max() * np.eye(len(y))
+    return replace(
+        moved, series=moved.series + layout.read_branches(model.pairs, delta @ np.linalg.solve(grounded, delta))
+    )

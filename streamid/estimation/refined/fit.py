@@ -1,0 +1,103 @@
+"""The whole refined fit: starts, search and assessment."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamid.arrays import Real
+from streamid.estimation.dense import injecting_nodes
+from streamid.estimation.refined.descent import Diverged, watched
+from streamid.estimation.refined.likelihood import Linearisation, Residual
+from streamid.estimation.refined.misfit import Misfit, misfit
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.start import first_guesses
+from streamid.estimation.refined.topology import search, threshold
+from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
+from streamid.estimation.wiener import wcwf
+
+
+@dataclass(frozen=True)
+class Refined:
+    point: Linearisation
+    misfit: Misfit
+    uncertainty: Uncertainty
+
+    @property
+    def model(self) -> Model:
+        return self.point.model
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.misfit and not len(self.uncertainty.unsure)
+
+
+def refine(problem: Problem, warm: Model | None = None) -> Refined | None:
+    """The best fit that converges, from `warm` and, if that leaves any doubt, from cold. None if there is none.
+
+    If no sound fit has the junctions in it, they are left out, and Y is the Kron-reduced one.
+    """
+    best = _best(problem, warm)
+    if not (best and best.is_sound) and problem.junctions.any() and not problem.memory:
+        reduced = _best(replace(problem, layout=problem.layout.without(eliminated=problem.junctions)), warm)
+        if reduced and (reduced.is_sound or not best):
+            return reduced
+    return best
+
+
+def _best(problem: Problem, warm: Model | None) -> Refined | None:
+    best = None
+    with suppress(Diverged), watched():
+        for start, hint in _starts(problem, warm):
+            found = _attempt(problem, start, hint)
+            if found and (best is None or _is_better(problem, found, best)):
+                best = found
+            if best and best.is_sound:
+                break
+    return best
+
+
+def _starts(problem: Problem, warm: Model | None) -> Iterator[tuple[Model, Real | None]]:
+    if warm and np.array_equal(warm.layout.metered, problem.layout.metered):
+        yield warm, None
+    if problem.memory:
+        return
+    layout, keep = problem.layout, injecting_nodes(problem.moments)
+    if len(keep) < 2:
+        return
+    dense, hint = wcwf(problem.moments.at(keep)), np.zeros((layout.nodes,) * 2)
+    hint[np.ix_(keep, keep)] = np.abs(dense.y + dense.y.T)
+    hint = layout.between_buses(hint)
+    for start in first_guesses(problem, dense.noise, hint):
+        yield start, hint
+
+
+def _attempt(problem: Problem, model: Model, hint: Real | None) -> Refined | None:
+    try:
+        with watched():
+            if hint is not None:
+                rough = search(problem, model, hint, pooled=True)[0]
+                if not rough.converged:
+                    return None
+                model = rough.model
+            fit, candidates = search(problem, model, hint)
+            if not fit.converged:
+                return None
+            shape = misfit(problem, fit.point)
+            errors = uncertainty(problem, fit.point, candidates, shape.inflation)
+    except Diverged:
+        return None
+    return Refined(fit.point, shape, errors) if errors.rel_error < 1 else None
+
+
+def _is_better(problem: Problem, new: Refined, old: Refined) -> bool:
+    """Compare the costs under one noise, with each branch at its price."""
+    noise = np.minimum(new.model.noise, old.model.noise)
+    new_cost, old_cost = (
+        Residual(replace(each.model, noise=noise), problem.factor).cost
+        + threshold(problem.layout) * len(each.model.pairs)
+        for each in (new, old)
+    )
+    return new_cost < old_cost

@@ -1,0 +1,107 @@
+"""The cost tr(Ω⁻¹ A F Fᴴ Aᴴ), with A = [D_i, −Y D_v] and Ω = A R Aᴴ, and its Gauss-Newton approximation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, qr, solve_triangular
+from scipy.linalg.blas import zherk
+from scipy.linalg.lapack import zpotri
+
+from streamid.arrays import Complex, Index, Real
+from streamid.estimation.refined.knowledge import Prior
+from streamid.estimation.refined.model import Model
+
+
+class Residual:
+    """A model's residual on the columns of `factor`, whitened: each entry has unit variance if the model holds."""
+
+    def __init__(self, model: Model, factor: Complex) -> None:
+        self.model = model
+        self.data = model.correction[:, None] * factor
+        self.deviation = np.abs(model.correction) * np.sqrt(model.noise)
+        # Ω spans ten orders of magnitude, so its root is taken without forming it.
+        q, r = qr((model.constraint * self.deviation).conj().T, mode="economic", check_finite=False)
+        self.root: Complex = r.conj().T  # Ω = root rootᴴ
+        self.leverage: Complex = q.conj().T  # the whitened residual of one standard deviation in each channel
+        self.whitener: Complex = self.leverage / self.deviation  # root⁻¹ [1, −Y]
+        self.values: Complex = solve_triangular(self.root, model.constraint @ self.data, lower=True, check_finite=False)
+        self.cost = float(np.vdot(self.values, self.values).real)
+
+    @cached_property
+    def denoised(self) -> Complex:
+        """The nearest data that obey the model."""
+        denoised: Complex = self.data - self.deviation[:, None] * (self.leverage.conj().T @ self.values)
+        return denoised
+
+    def branch_derivatives(self, pairs: Index) -> "Derivatives":
+        n, u = self.model.layout.nodes, self.model.layout.incidence(pairs).T
+        left = (u @ np.ascontiguousarray(self.whitener[:, :n].T).view(float)).view(complex)
+        return Derivatives(-left, (u @ np.ascontiguousarray(self.denoised[n:]).view(float)).view(complex))
+
+    def derivatives(self) -> "Derivatives":
+        branches = self.branch_derivatives(self.model.elements)
+        return Derivatives(np.vstack([branches.left, self.whitener.T]), np.vstack([branches.right, self.denoised]))
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """The residual's derivative by parameter p is the outer product of `left[p]` and `right[p]`."""
+
+    left: Complex
+    right: Complex
+
+    def gradient(self, residual: Complex) -> Complex:
+        gradient: Complex = np.einsum("pk,pk->p", self.left.conj() @ residual, self.right.conj())
+        return gradient
+
+    def information(self) -> Complex:
+        """The upper triangle of JᴴJ."""
+        information: Complex = zherk(1.0, self.left.T, trans=2)
+        information *= zherk(1.0, self.right.T, trans=2)
+        return information
+
+    def against(self, other: "Derivatives") -> Complex:
+        product: Complex = self.left.conj() @ other.left.T
+        product *= self.right.conj() @ other.right.T
+        return product
+
+
+class Linearisation:
+    """The cost near a model as a quadratic. Its inverse curvature is the covariance of the parameters."""
+
+    def __init__(self, residual: Residual, priors: list[Prior]) -> None:
+        self.residual, self.priors, self.model = residual, priors, residual.model
+        self.cost = residual.cost + sum(prior.cost(self.model) for prior in priors)
+        self.derivatives = residual.derivatives()
+        curvature, gradient = self.derivatives.information(), self.derivatives.gradient(residual.values)
+        for prior in priors:
+            curvature[np.ix_(prior.where, prior.where)] += prior.precision
+            gradient[prior.where] += prior.precision @ (self.model.parameters[prior.where] - prior.mean)
+        # Damping: a branch that the data say nothing of stays where it is, and gets a variance of its own size.
+        series = np.arange(self.model.series.size)
+        curvature[series, series] += np.repeat(np.maximum(self.model.reach, 1e-30) ** -2, self.model.layout.terms)
+        diagonal = curvature.diagonal().real
+        self._scale: Real = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        curvature *= self._scale
+        curvature *= self._scale[:, None]
+        np.fill_diagonal(curvature, 1 + 1e-13)
+        self._root = cholesky(curvature, overwrite_a=True, check_finite=False)
+        self.step = -self._scale * cho_solve((self._root, False), self._scale * gradient, check_finite=False)
+        self.decrement = float(-np.vdot(gradient, self.step).real)  # what the step should take off the cost
+
+    def half_solve(self, columns: Complex) -> Complex:
+        """X with XᴴX = columnsᴴ H⁻¹ columns."""
+        half: Complex = solve_triangular(self._root, self._scale[:, None] * columns, trans="C", check_finite=False)
+        return half
+
+    def finish_solve(self, half: Complex) -> Complex:
+        """H⁻¹ columns, from `half_solve(columns)`."""
+        solved: Complex = self._scale[:, None] * solve_triangular(self._root, half, check_finite=False)
+        return solved
+
+    @cached_property
+    def covariance(self) -> Complex:
+        upper = np.triu(zpotri(self._root)[0])
+        covariance: Complex = (upper + np.triu(upper, 1).conj().T) * self._scale * self._scale[:, None]
+        return covariance

@@ -1,0 +1,69 @@
+"""Whether a fit's residual looks like noise. Its size says little, since the noise was learned from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complex, Index
+from streamid.estimation.refined.likelihood import Linearisation
+from streamid.estimation.refined.noise import frame_deviation
+from streamid.estimation.refined.problem import Problem
+
+_EXCESS = 1.5  # times the largest variance that chance gives to any direction
+_PREDICTABLE = 0.2  # the share of a direction's variance that the data may explain
+_NOISIEST = 30  # times the median deviation of the channels of its kind,
+_QUIET = 1e-3  # unless it is still below this in a tuple
+_OUT_OF_CLASS = 5  # standard deviations, which is three times the class's limit
+
+
+@dataclass(frozen=True)
+class Misfit:
+    inflation: float  # how much more the residual follows the data than noise would; at least 1
+    excess: float  # the largest variance of any direction of the whitened residual
+    unexplained: Index  # the buses at which current is unaccounted for, the likeliest first
+    noisy: Index  # channels
+    out_of_class: Index  # channels
+
+    def __bool__(self) -> bool:
+        return bool(len(self.unexplained) or len(self.noisy) or len(self.out_of_class))
+
+
+def misfit(problem: Problem, point: Linearisation) -> Misfit:
+    residual, model, count = point.residual, point.model, problem.freedom
+    values = residual.values[:, :-1]
+    rows, n = len(values), model.layout.nodes
+    power, directions = np.linalg.eigh(values @ values.conj().T / count)
+    edge = (1 + np.sqrt(rows / count) + 2 / np.sqrt(count)) ** 2
+    suspect = directions[:, -1] if power[-1] > _EXCESS * edge else None
+
+    # Under the model the residual is independent of the denoised data. What follows them is a wrong structure.
+    scaled = np.where(problem.idle[:, None], 0, residual.denoised[:, :-1] / problem.scale[:, None])
+    rank = int(max(1, min(n - problem.idle.sum(), problem.moments.count - 1)))
+    signal = np.linalg.eigh(scaled.conj().T @ scaled)[1][:, -rank:]
+    left, strength, _ = np.linalg.svd(values @ signal, full_matrices=False)
+    if suspect is None and strength[0] ** 2 > max(_PREDICTABLE * count, 2 * (np.sqrt(rows) + np.sqrt(rank) + 2) ** 2):
+        suspect = left[:, 0]
+    freedom = max(rows * rank - (0 if problem.memory else model.series.size + 2 * n), rows)
+    inflation = max(
+        1.0, (np.sum(strength**2) - 2 * np.sqrt(freedom)) / freedom, power.mean() - 0.1 - 3 / np.sqrt(rows * count)
+    )
+
+    judged = ~problem.idle & model.layout.used_channels
+    deviation = frame_deviation(problem, model) / np.sqrt(problem.frames)
+    usual = np.repeat([np.median(deviation[judged & (np.arange(2 * n) // n == kind)]) for kind in (0, 1)], n)
+    off = np.abs(np.log(model.correction)) / np.sqrt(sum(problem.sensors.error_variances))
+    return Misfit(
+        inflation=float(inflation),
+        excess=float(power[-1]),
+        unexplained=np.zeros(0, int) if suspect is None else _buses(point, suspect),
+        noisy=np.flatnonzero(judged & (deviation > np.maximum(_NOISIEST * usual, _QUIET))),
+        out_of_class=np.argsort(-off)[: np.sum(off > _OUT_OF_CLASS)],
+    )
+
+
+def _buses(point: Linearisation, direction: Complex) -> Index:
+    """Where the current of a whitened direction flows."""
+    layout = point.model.layout
+    amperes = np.bincount(layout.bus_of[layout.metered], np.abs(point.residual.root @ direction), layout.buses)
+    order = np.argsort(-amperes)[:3]
+    return order[amperes[order] > amperes.max() / 4]

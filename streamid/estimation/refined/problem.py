@@ -1,0 +1,132 @@
+"""The data of a fit, and what is assumed before seeing it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from streamid.arrays import Complex, Mask, Real
+from streamid.estimation.dense import injecting_nodes
+from streamid.estimation.moments import Moments
+from streamid.estimation.refined.knowledge import Knowledge, Prior
+from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.model import Model
+
+NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
+
+# What IEC 61869 allows for each percent of accuracy class: ratio, and phase in radians. Currents, then voltages.
+_RATIO_LIMIT = 0.01
+_PHASE_LIMIT = np.radians([60 / 60, 40 / 60])
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """What is known of each channel of Z = (I, V)."""
+
+    accuracy_class: Real  # percent
+    noise: Real  # the relative standard deviation of a frame's magnitude, or NaN if it is to be learned
+
+    @property
+    def error_variances(self) -> tuple[Real, Real]:
+        """Of ratio and of phase, for errors spread evenly within the class."""
+        size = np.maximum(self.accuracy_class, 1e-6)
+        return (size * _RATIO_LIMIT) ** 2 / 3, (size * np.repeat(_PHASE_LIMIT, len(size) // 2)) ** 2 / 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    moments: Moments
+    layout: Layout
+    sensors: Sensors
+    memory: Knowledge | None = None  # from before the last change of the grid
+    memory_weight: float = 1.0  # less once it is being forgotten
+
+    @property
+    def learns_noise(self) -> bool:
+        """After a change, the noise is known far better than the first few tuples could tell."""
+        return not self.memory or self.moments.count > 200
+
+    @property
+    def frames(self) -> float:
+        """In a tuple that has the model's noise."""
+        return self.moments.frames if self.learns_noise or not self.memory else self.memory.frames
+
+    @cached_property
+    def scale(self) -> Real:
+        """Each channel's rms value, kept above zero."""
+        if self.memory and not self.learns_noise:
+            return self.memory.scale
+        currents, voltages = np.split(self.moments.rms, 2)
+        voltages = np.maximum(voltages, 1e-9 * voltages.max())
+        scale = np.concatenate([np.maximum(currents, 1e-9 * (currents * voltages).max() / voltages), voltages])
+        return np.where(self.layout.live_channels, scale, self.memory.scale) if self.memory else scale
+
+    @cached_property
+    def idle(self) -> Mask:
+        """The current channels that carry nothing but noise, or belong to buses that are not live."""
+        n = self.layout.nodes
+        if self.memory and not self.learns_noise:
+            idle = self.memory.idle.copy()
+        else:
+            idle = np.append(self.layout.metered, np.zeros(n, bool))
+            idle[injecting_nodes(self.moments)] = False
+        idle[:n] |= ~self.layout.live_channels[:n]
+        return idle
+
+    @cached_property
+    def junctions(self) -> Mask:
+        """The live buses without injection."""
+        return (np.bincount(self.layout.bus_of, ~self.idle[: self.layout.nodes]) == 0) & self.layout.live
+
+    @cached_property
+    def factor(self) -> Complex:
+        """F, with F Fᴴ = N Σ_Z plus the mean as a last column.
+
+        The mean is far larger than the rest, and at first tells only of the transformers' errors. It is weighted down
+        until it fixes those to 1e-4 of their class. More would only spoil the conditioning.
+        """
+        moments, scale = self.moments, self.scale
+        power, vectors = np.linalg.eigh(moments.cov / np.outer(scale, scale))
+        power = np.maximum(power, 0) + NOISE_FLOOR
+        if self.memory:
+            noise = np.median((self.memory.model.noise / self.memory.scale**2)[self.layout.nodes :])
+        else:
+            noise = power[max(self.layout.nodes * 3 // 4, len(power) - int(moments.count) + 2)]
+        count = moments.count * moments.frames / self.frames
+        weight = min(count, 1e8 * noise / np.min(self.sensors.error_variances[0]))
+        return np.column_stack([scale[:, None] * vectors * np.sqrt(power * count), np.sqrt(weight) * moments.mean])
+
+    @property
+    def freedom(self) -> float:
+        """Residuals for each row, less those that the fit absorbs."""
+        absorbed = 0 if self.memory else 2 + self.layout.terms / self.layout.slots.shape[1]
+        return max(self.moments.count - 1 - absorbed, 1)
+
+    def priors(self, model: Model) -> list[Prior]:
+        """What is remembered, and in so far as nothing is, what the accuracy classes say."""
+        priors = [self.memory.prior(model, self.memory_weight)] if self.memory else []
+        if weight := 1 - self.memory_weight if self.memory else 1:
+            where = np.arange(model.series.size, len(model.parameters))
+            precision = block_diag(self._shunt_precision(model), np.diag(1 / sum(self.sensors.error_variances)))
+            priors.append(Prior(where, np.zeros(len(where), complex), weight * precision))
+        return priors
+
+    def _shunt_precision(self, model: Model) -> Real:
+        """The currents show the sum of the shunts, but a shunt at one bus looks like errors of the voltages.
+
+        So the sum is free, and is expected to be shared in proportion to the lines' lengths, as their charging is.
+        Each bus may differ from its share by so much that the sum could as well be one capacitor bank.
+        """
+        layout, n = self.layout, self.layout.nodes
+        length = 1 / np.maximum(model.strength, 1e-30)
+        tree = layout.spanning_tree(model.pairs, length)
+        share = np.bincount(model.pairs[tree].ravel(), np.repeat(length[tree], 2), layout.buses) + 1e-30
+        loads = np.sum((self.scale[:n] / self.scale[n:])[layout.metered])
+        spread = np.abs(model.shunt.sum(axis=0)).max() ** 2 / layout.buses + (1e-7 * loads) ** 2
+        precision = np.zeros((layout.buses, layout.terms) * 2)
+        for term, exists in enumerate(layout.active(layout.grounds).T):
+            shape = share * exists / (share @ exists or 1)
+            free = np.outer(shape, shape) / (shape @ shape + spread / loads**2)
+            precision[:, term, :, term] = (np.eye(layout.buses) - free) / spread
+        return precision.reshape(model.shunt.size, -1)

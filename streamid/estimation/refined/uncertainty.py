@@ -1,0 +1,123 @@
+"""How far a fit may be from the truth, if its model holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.likelihood import Linearisation
+from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.topology import Candidates, blocks, significance, threshold
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The part of a fit that can be published, and its errors.
+
+    A junction whose lines the data cannot tell, such as one at the end of a line, is eliminated by Kron reduction.
+    """
+
+    nodes: Index
+    y: Complex
+    rel_error: float
+    pairs: Index  # the branches of `y`
+    series: Complex  # (branch, term)
+    covariance: Complex  # (branch, term, term): E[ΔyΔyᴴ]
+    pseudo_covariance: Complex  # E[ΔyΔyᵀ], which is not zero because ratio and phase have different limits
+    doubtful: Mask  # the branches that are barely significant, or that another could replace
+    unsure: Index  # the pairs of those doubtful branches that hold the grid together
+    correction: Real  # (channel, 2): the standard deviations of ratio and of phase
+
+
+def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, inflation: float) -> Uncertainty:
+    """`inflation` is how much more the residual follows the data than noise would; it widens all that noise causes."""
+    model, layout = point.model, point.model.layout
+    k, gains = layout.terms, model.correction_span
+    ratio, phase = problem.sensors.error_variances
+    # The transformers' true errors reach the parameters through `pull`. The rest of the covariance is noise.
+    pull = point.covariance[:, gains] / (ratio + phase)
+    cov = inflation * point.covariance - (inflation - 1) * (pull * (ratio + phase)) @ pull.conj().T
+    terms = slice(gains.start)
+
+    doubtful = _doubtful(problem, point, candidates, blocks(cov[terms, terms], k)[: len(model.pairs)], inflation)
+    hidden = problem.junctions & np.isin(np.arange(layout.buses), model.pairs[doubtful & model.backbone])
+    doubtful &= ~hidden[model.pairs].any(axis=1)
+    shown, gone = (~layout.eliminated & ~hidden)[layout.bus_of], hidden[layout.bus_of]
+    fold = np.diag(shown).astype(complex)  # V = fold V, once the hidden nodes' voltages follow from the others'
+    fold[np.ix_(gone, shown)] = -np.linalg.solve(model.y[np.ix_(gone, gone)], model.y[np.ix_(gone, shown)])
+    y, u = fold.T @ model.y @ fold, fold.T @ layout.incidence(model.elements)
+    overlap = (u.conj().T @ u) ** 2  # ‖ΔY‖² = Δyᴴ overlap Δy
+    squared = np.vdot(overlap, cov[terms, terms]).real + _unseen(
+        problem.junctions, point, candidates, fold, u, inflation
+    )
+    squared += 8 * np.sum(model.strength[doubtful] ** 2)  # four entries lost, and four gained
+
+    linked = np.triu(model.adjacency() | model.bypasses(hidden), 1) & ~hidden & ~hidden[:, None]
+    pairs, marked = np.argwhere(linked), model.only_branches(doubtful).adjacency()
+    slopes = layout.read_rank_ones(pairs, u)
+    pulled = slopes @ pull[terms]
+    variance, skew = cov.diagonal()[gains].real, (pull[gains] ** 2 @ (ratio - phase)).real
+    return Uncertainty(
+        nodes=np.flatnonzero(shown),
+        y=np.where((linked | linked.T | np.eye(layout.buses, dtype=bool))[layout.bus_of][:, layout.bus_of], y, 0)[
+            shown
+        ][:, shown],
+        rel_error=float(np.sqrt(squared) / np.linalg.norm(y)),
+        pairs=pairs,
+        series=layout.read_branches(pairs, y),
+        covariance=(slopes.reshape(-1, u.shape[1]) @ cov[terms, terms]).reshape(slopes.shape) @ slopes.conj().mT,
+        pseudo_covariance=(pulled * (ratio - phase)) @ pulled.mT,
+        doubtful=marked[linked],
+        unsure=model.pairs[doubtful & model.backbone],
+        correction=np.sqrt(np.maximum(np.column_stack([variance + skew, variance - skew]), 0) / 2),
+    )
+
+
+def _doubtful(
+    problem: Problem, point: Linearisation, candidates: Candidates, series: Complex, inflation: float
+) -> Mask:
+    """The branches that are barely significant, alone or once any one candidate is let in."""
+    model, k = point.model, point.model.layout.terms
+    limit = threshold(model.layout) / 2
+    doubtful = significance(model.series, series) < limit
+    rivals = ~model.bypasses(problem.junctions)[tuple(candidates.pairs.T)]
+    variance = np.linalg.inv(blocks(candidates.information, k)[rivals])
+    value = variance @ candidates.score.reshape(-1, k, 1)[rivals]
+    influence = candidates.influence[: model.series.size].reshape(len(model.pairs), k, len(rivals), k)
+    for branch in np.flatnonzero(~doubtful) if rivals.any() else ():
+        gives = influence[branch].swapaxes(0, 1)[rivals]
+        widened = series[branch] + inflation * gives @ variance @ gives.conj().mT
+        doubtful[branch] = significance(model.series[branch] - (gives @ value)[..., 0], widened).min() < limit
+    return doubtful
+
+
+def _unseen(
+    junctions: Mask, point: Linearisation, candidates: Candidates, fold: Complex, u: Complex, inflation: float
+) -> float:
+    """The expected squared error from branches that are real but too weak to be found.
+
+    Eliminating an unmetered junction joins all its neighbours, some of them faintly. A grid that shows triangles is
+    therefore likely to hide more of them, and one that shows none is not.
+    """
+    model, layout, k = point.model, point.model.layout, point.model.layout.terms
+    linked = model.adjacency().astype(float)
+    paths = linked @ linked
+    closed = np.sum(paths * linked) / max(np.sum(paths) - np.trace(paths), 1)
+    near = ((paths > 0) & ~model.bypasses(junctions))[tuple(candidates.pairs.T)]
+    if not closed or not near.any():
+        return 0.0
+    own = blocks(candidates.information, k)[near]
+    score = candidates.score.reshape(-1, k)[near]
+    statistic, limit = significance(score, own) / inflation, threshold(layout)
+    # A real branch that was missed has a statistic of up to the threshold: take a quarter of it as typical.
+    spread = limit / 4 / k
+    odds = closed / max(1 - closed, 0.1) * np.exp(np.minimum(statistic * spread / (1 + spread), 50)) / (1 + spread) ** k
+    gives, new = (
+        candidates.influence[: u.shape[1], np.repeat(near, k)],
+        fold.T @ layout.incidence(candidates.pairs[near]),
+    )
+    moved = (u.conj().T @ u) ** 2 @ gives - 2 * (u.conj().T @ new) ** 2
+    change = np.linalg.norm(new, axis=0) ** 4 + np.sum(gives.conj() * moved, axis=0).real
+    variance = np.linalg.inv(own).diagonal(axis1=1, axis2=2).real * inflation
+    sizes = np.sum(change.reshape(-1, k) * variance, axis=1) * (1 + statistic / k)
+    return float(np.sum(odds / (1 + odds) * np.maximum(sizes, 0)))
