@@ -34,7 +34,7 @@ def test_batching_does_not_change_the_state(cuts, junk_at):
 def test_the_running_covariance_equals_the_batch_one(seed, count, decay):
     rng = np.random.default_rng(seed)
     z = 7300 + 0.01 * rng.normal(size=(count, 6, 2)).view(complex)[..., 0]  # the mean dwarfs the spread
-    weights, running = rng.integers(1, 3000, count), RunningMoments(6, decay)
+    weights, running = rng.integers(1, 3000, count), RunningMoments.empty(6, decay)
     for row, weight in zip(z, weights, strict=True):
         running.update(row, weight)
     fading, moments = decay ** np.arange(count)[::-1], running.read()

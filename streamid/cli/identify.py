@@ -33,19 +33,19 @@ def identify(
         name, settings = feeder or files[0].stem, FeederConfig(buses=recording.buses())
     if window:
         settings = msgspec.structs.replace(settings, window=duration_flag("--window", window))
-    recording.require(settings.channels)
+    recording.require(settings.channel_names)
 
     state = Feeder(name, settings)
     with threadpool_limits(1), progress_bar() as progress:
         task = progress.add_task("Reading", total=recording.size)
-        for frames in recording.read(settings.channels, state.drops, lambda size: progress.advance(task, size)):
+        for frames in recording.read(settings.channel_names, state.drops, lambda size: progress.advance(task, size)):
             state.push(frames)
         state.flush()
         progress.update(task, description="Estimating")
         result = report(state.view())
     with file_errors():
         out.write_bytes(result.to_json() + b"\n")
-    print_summary(result, state.drops, [name for name in recording.channels if name not in settings.channels], out)
+    print_summary(result, state.drops, [name for name in recording.channels if name not in settings.channel_names], out)
 
 
 def _configured_feeder(path: Path, name: str | None) -> tuple[str, FeederConfig]:

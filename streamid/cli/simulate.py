@@ -32,7 +32,12 @@ def _share(text: str) -> object:
 
 
 def simulate(
-    network: Annotated[str, Option(help="ieee33, cigre_mv, cigre_mv_meshed or a pandapower JSON file.")] = "ieee33",
+    network: Annotated[
+        str,
+        Option(
+            help="A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed, or a random feeder of N buses: overhead-N, cable-N, lv-N."
+        ),
+    ] = "ieee33",
     replay: Annotated[Path | None, Option(help="Send this recorded file to Kafka in place of a simulation.")] = None,
     out: Annotated[Path | None, Option(help="Write a .csv or .jsonl file.")] = None,
     bootstrap: Annotated[str | None, Option(help="Write to Kafka at HOST:PORT.")] = None,

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from streamid.arrays import Complex
+from streamid.formats.events import Event, FaultKind
 
 SCHEMA = 1
 Status = Literal["collecting", "unreliable", "ok"]
@@ -21,6 +22,31 @@ class Estimate:
 
     y: Complex
     rel_error: float | None = None
+
+
+class Branch(msgspec.Struct, frozen=True, rename={"from_bus": "from", "to_bus": "to"}):
+    """A line's series impedance, and its standard deviations."""
+
+    from_bus: str
+    to_bus: str
+    r_ohm: float
+    x_ohm: float
+    r_sd: float
+    x_sd: float
+    doubtful: bool  # the data barely show it, or another line could take its place
+
+
+@dataclass(frozen=True)
+class ChannelState:
+    """A sensor's health and calibration. A reading is the true value times (1 + ratio_error), turned by the phase error."""
+
+    completeness: float
+    fault: FaultKind | None
+    ratio_error: float | None = None
+    ratio_sd: float | None = None
+    phase_error_deg: float | None = None
+    phase_sd_deg: float | None = None
+    noise: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +63,9 @@ class Result:
     best: str | None = None
     estimates: dict[str, Estimate] = field(default_factory=dict)
     junctions: list[str] = field(default_factory=list)
+    branches: list[Branch] = field(default_factory=list)
+    channels: dict[str, ChannelState] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
     health: dict[str, float] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
 
@@ -61,8 +90,9 @@ class Result:
                 "estimates": {name: _matrix(each) for name, each in self.estimates.items() if name not in omit},
                 "omitted": [name for name in self.estimates if name in omit],
                 "junctions": self.junctions,
-                "branches": [],
-                "events": [],
+                "branches": self.branches,
+                "channels": self.channels,
+                "events": self.events,
                 "health": self.health,
                 "dropped": self.dropped,
             }

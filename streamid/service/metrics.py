@@ -65,7 +65,7 @@ class Metrics(Collector):
             "channel_completeness_ratio",
             "Share of the last window's frames in which the channel was present.",
             "channel",
-            lambda w: zip(w.config.channels, w.progress.completeness, strict=True),
+            lambda w: zip(w.config.channel_names, w.progress.completeness, strict=True),
         )
         yield self._by(
             "windows_total", "Windows closed, by what became of them.", "outcome", lambda w: w.progress.windows.items()

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import Real
+from streamid.arrays import Complex, Real
 from streamid.config import FeederConfig
-from streamid.estimation.moments import Moments, RunningMoments
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.problem import Problem
 from streamid.formats.drops import Drops
+from streamid.formats.events import Event
 from streamid.formats.frames import Frames
+from streamid.tracking.health import Fault
+from streamid.tracking.samples import Sample
+from streamid.tracking.setup import Setup
+from streamid.tracking.tracker import Tracker
 from streamid.windows.average import average
 from streamid.windows.timeline import Timeline, Window
 
@@ -18,77 +24,90 @@ class Progress:
     """How the feed is going."""
 
     messages: int  # that reached a window
-    windows: dict[str, int]  # closed, by what became of them
+    windows: int  # closed
+    unusable_windows: int
+    outliers: int  # tuples that did not fit
     windows_without_tuple: int  # in a row, up to the last closed one
     t_end: float | None
     completeness: Real  # of each channel, in the last closed window
     drops: Drops
+    faults: dict[int, Fault]  # by channel
+    events: dict[str, int]  # by kind
 
 
 @dataclass(frozen=True)
 class View:
     """A copy of all that an estimate needs, so that it can be computed while the feeder moves on."""
 
-    name: str
-    config: FeederConfig
-    moments: Moments
+    setup: Setup
+    problem: Problem
+    model: Model | None  # the last scheduled fit
+    patch: Complex
     windows: int
     t_start: float | None
+    doubt_since: float | None
+    events: list[Event]
     progress: Progress
 
 
 class Feeder:
     def __init__(self, name: str, config: FeederConfig) -> None:
-        self.name, self.config, self.channels = name, config, config.channels
+        self.setup = Setup(name, config)
+        self.channels = self.setup.channels
         self.drops = Drops()
         self.timeline = Timeline(config.window, config.lateness, config.jitter, len(self.channels), self.drops)
-        decay = 0.5 ** (config.window / config.half_life) if config.half_life else 1.0
-        self.moments = RunningMoments(len(self.channels), decay)
-        self.t_start: float | None = None
+        self.tracker = Tracker.fresh(self.setup)
         self.t_end: float | None = None
         self.completeness: Real = np.zeros(len(self.channels))
-        self.outcomes = {"used": 0, "incomplete": 0}
-        self.windows_without_tuple = 0
+        self.windows = self.unusable_windows = self.windows_without_tuple = 0
 
-    def push(self, frames: Frames) -> None:
-        """Take the next messages. How they are split into batches makes no difference."""
-        for window in self.timeline.push(frames):
-            self._absorb(window)
+    def push(self, frames: Frames) -> list[Event]:
+        """Take the next messages, and return what they showed. How they are batched makes no difference."""
+        return self._absorb(self.timeline.push(frames))
 
-    def flush(self) -> None:
+    def flush(self) -> list[Event]:
         """The feed has ended: use the windows that are still open."""
-        for window in self.timeline.flush():
-            self._absorb(window)
+        return self._absorb(self.timeline.flush())
 
     def progress(self) -> Progress:
+        tracker = self.tracker
         return Progress(
             messages=self.timeline.messages,
-            windows=self.outcomes.copy(),
+            windows=self.windows,
+            unusable_windows=self.unusable_windows,
+            outliers=tracker.outliers + tracker.learner.spikes,
             windows_without_tuple=self.windows_without_tuple,
             t_end=self.t_end,
             completeness=self.completeness,
             drops=self.drops.copy(),
+            faults=tracker.health.faults.copy(),
+            events=tracker.journal.counts.copy(),
         )
 
     def view(self) -> View:
+        tracker, learner = self.tracker, self.tracker.learner
+        moments = learner.read(tracker.trusted())
         return View(
-            name=self.name,
-            config=self.config,
-            moments=self.moments.read(),
-            windows=self.moments.tuples,
-            t_start=self.t_start,
+            setup=self.setup,
+            problem=learner.problem(moments.read()),
+            model=learner.model,
+            patch=tracker.health.patch.copy(),
+            windows=tracker.earlier_windows + moments.tuples,
+            t_start=tracker.t_start,
+            doubt_since=tracker.doubt_since,
+            events=tracker.journal.recent,
             progress=self.progress(),
         )
 
-    def _absorb(self, window: Window) -> None:
-        mean = average(Frames.join(window.parts), len(self.channels), self.config.jitter, self.drops)
-        start = window.index * self.config.window
-        self.t_end = start + self.config.window
-        self.completeness = mean.completeness
-        self.outcomes["incomplete" if mean.z is None else "used"] += 1
-        if mean.z is None:
-            self.windows_without_tuple += 1
-            return
-        self.windows_without_tuple = 0
-        self.t_start = start if self.t_start is None else min(start, self.t_start)
-        self.moments.update(mean.z, mean.frames)
+    def _absorb(self, windows: list[Window]) -> list[Event]:
+        config = self.setup.config
+        for window in windows:
+            mean = average(Frames.join(window.parts), len(self.channels), config.jitter, self.drops)
+            start = window.index * config.window
+            self.t_end = self.tracker.journal.now = start + config.window
+            self.completeness = mean.completeness
+            usable = mean.frames > 0 and self.tracker.push(Sample(start, mean.z, mean.frames, mean.magnitude))
+            self.windows += 1
+            self.unusable_windows += not usable
+            self.windows_without_tuple = 0 if usable else self.windows_without_tuple + 1
+        return self.tracker.journal.take()

@@ -1,85 +1,110 @@
-"""A feeder's state to its result: the estimates, and a verdict on them. This only reads the state."""
+"""A feeder's state to its result. This only reads the state."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from streamid.errors import listed
+from streamid.arrays import Complex, Index
 from streamid.estimation.dense import DenseEstimates, estimate_dense, injecting_nodes
+from streamid.estimation.moments import Moments
+from streamid.estimation.refined.fit import Refined, refine
+from streamid.estimation.refined.noise import frame_deviation
+from streamid.estimation.structure import kron_reduce
 from streamid.estimation.wiener import residual_power
-from streamid.formats.result import Estimate, Result, Status
+from streamid.formats.result import Branch, ChannelState, Estimate, Result
 from streamid.tracking.feeder import View
-
-LARGEST_OK_ERROR = 0.05
-_HELD_UP_WINDOWS = 3
+from streamid.tracking.verdict import verdict
 
 
 def report(view: View) -> Result:
-    buses, held_up = view.config.buses, _held_up(view)
-    result = Result(
-        feeder=view.name,
-        nodes=list(buses),
+    setup, problem, progress = view.setup, view.problem, view.progress
+    moments, buses = problem.moments, setup.config.buses
+    nodes = injecting = injecting_nodes(moments)
+    dense = fit = None
+    varies = (moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2).any()
+    if moments.count >= len(buses) + 2 and len(injecting) >= 2 and varies:
+        dense = estimate_dense(moments.at(injecting), setup.config.rank, setup.config.postfilter)
+    if dense or problem.memory:
+        fit = refine(problem, view.model)
+
+    estimates = {}
+    if fit:
+        nodes = fit.uncertainty.nodes
+        estimates["refined"] = Estimate(fit.uncertainty.y, fit.uncertainty.rel_error)
+    if dense and (not fit or fit.model.layout.live[nodes].all()) and np.isin(injecting, nodes).all():
+        error = dense.rel_error if np.isfinite(dense.rel_error) else None
+        for name, y in (("wcwf", dense.wcwf), ("map_lambda", dense.map_lambda), ("wiener", dense.wiener)):
+            lifted = _with_junctions(y, fit.uncertainty.y, np.searchsorted(nodes, injecting)) if fit else y
+            estimates[name] = Estimate(lifted, error if name == "wcwf" else None)
+
+    status, reasons = verdict(view, dense, fit)
+    return Result(
+        feeder=setup.name,
+        nodes=[buses[k] for k in nodes] if estimates else list(buses),
         t_start=view.t_start,
-        t_end=view.progress.t_end,
+        t_end=progress.t_end,
         windows=view.windows,
-        dropped={str(reason): count for reason, count in view.progress.drops.counts.items()},
-    )
-    if view.moments.count < (needed := len(buses) + 2):
-        return replace(result, reasons=[*held_up, f"too few windows: {view.windows} so far, and {needed} are needed"])
-    keep = injecting_nodes(view.moments)
-    moments = view.moments.at(keep)
-    if len(keep) < 2 or not (moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2).any():
-        return replace(result, reasons=[*held_up, "the currents are zero or never change, so they say nothing of Y"])
-
-    dense = estimate_dense(moments, view.config.rank, view.config.postfilter)
-    status, reasons = _verdict(dense, len(keep))
-    return replace(
-        result,
-        nodes=[buses[k] for k in keep],
-        junctions=[bus for k, bus in enumerate(buses) if k not in keep],
-        status="collecting" if held_up and status == "ok" else status,
-        reasons=held_up + reasons,
-        best="wcwf",
-        estimates={
-            "wcwf": Estimate(dense.wcwf, dense.rel_error if np.isfinite(dense.rel_error) else None),
-            "map_lambda": Estimate(dense.map_lambda),
-            "wiener": Estimate(dense.wiener),
-        },
-        health={
-            "rank": dense.raw.rank,
-            "truncation_loss": dense.raw.truncation_loss,
-            "condition_voltage": dense.voltage_condition,
-            "condition_current": dense.current_condition,
-            "condition_wcwf": dense.raw.condition,
-            "stationarity_distance": dense.stationarity_distance,
-            "residual": float(np.sqrt(residual_power(moments, dense.raw.y) / np.sum(moments.rms[: len(keep)] ** 2))),
-        },
+        status=status,
+        reasons=reasons,
+        best=next(iter(estimates), None),
+        estimates=estimates,
+        junctions=[buses[k] for k in np.flatnonzero(problem.junctions)] if estimates else [],
+        branches=_branches(view, fit) if fit else [],
+        channels=_channels(view, fit),
+        events=view.events,
+        health=(_dense_health(dense, moments.at(injecting)) if dense else {})
+        | ({"misfit": fit.misfit.inflation} if fit else {}),
+        dropped={str(reason): count for reason, count in progress.drops.counts.items()}
+        | ({"spike": progress.outliers} if progress.outliers else {}),
     )
 
 
-def _verdict(dense: DenseEstimates, nodes: int) -> tuple[Status, list[str]]:
-    if dense.raw.rank < nodes - 1:
-        return "collecting", [f"the loads have varied in only {dense.raw.rank} of the {nodes - 1} ways that Y needs"]
-    if dense.asymmetry > 2:
-        return "unreliable", [
-            "Y comes out asymmetric: look for a reversed or mislabelled channel, or an unmetered load"
-        ]
-    if dense.rel_error > LARGEST_OK_ERROR:
-        return "collecting", [f"the expected error is {dense.rel_error:.0%}, above {LARGEST_OK_ERROR:.0%}"]
-    return "ok", []
+def _with_junctions(reduced: Complex, refined: Complex, injecting: Index) -> Complex:
+    """A dense method sees only the Kron-reduced Y. What that leaves out is taken from the refined one."""
+    if len(reduced) == len(refined):
+        return reduced
+    y = refined.copy()
+    y[np.ix_(injecting, injecting)] += reduced - kron_reduce(refined, injecting)
+    return y
 
 
-def _held_up(view: View) -> list[str]:
-    """Why no new tuples are coming, if that is so."""
-    progress = view.progress
-    if progress.t_end is None:
-        worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
-        return ["no window has closed yet" + "".join(f"; dropped {text}" for text in worst)]
-    if progress.windows_without_tuple < _HELD_UP_WINDOWS and view.windows:
-        return []
-    channels, share = view.config.channels, progress.completeness
-    if silent := [name for name, part in zip(channels, share, strict=True) if not part]:
-        cause = f"nothing usable came from {listed(silent)}"
-    else:
-        cause = f"{channels[share.argmin()]} is in only {share.min():.0%} of the frames; are the clocks in step?"
-    return [f"the last {progress.windows_without_tuple} windows had no frame with every channel: {cause}"]
+def _branches(view: View, fit: Refined) -> list[Branch]:
+    known, buses, branches = fit.uncertainty, view.setup.config.buses, []
+    for k, (a, b) in enumerate(known.pairs):
+        z = 1 / known.series[k, 0]
+        variance, skew = abs(z) ** 4 * known.covariance[k, 0, 0].real, (z**4 * known.pseudo_covariance[k, 0, 0]).real
+        r_sd, x_sd = np.sqrt(np.maximum([variance + skew, variance - skew], 0) / 2).tolist()
+        branches.append(Branch(buses[a], buses[b], float(z.real), float(z.imag), r_sd, x_sd, bool(known.doubtful[k])))
+    return branches
+
+
+def _channels(view: View, fit: Refined | None) -> dict[str, ChannelState]:
+    channels = {}
+    noise = frame_deviation(view.problem, fit.model) if fit else None
+    for k, name in enumerate(view.setup.channels):
+        fault = view.progress.faults.get(k)
+        state = ChannelState(float(view.progress.completeness[k]), fault and fault.kind)
+        if fit and noise is not None and fit.model.layout.used_channels[k] and not view.problem.idle[k]:
+            gain, (ratio_sd, phase_sd) = 1 / (fit.model.correction[k] * view.patch[k]), fit.uncertainty.correction[k]
+            state = replace(
+                state,
+                ratio_error=float(abs(gain) - 1),
+                ratio_sd=float(ratio_sd),
+                phase_error_deg=float(np.angle(gain, deg=True)),
+                phase_sd_deg=float(np.degrees(phase_sd)),
+                noise=float(noise[k]),
+            )
+        channels[name] = state
+    return channels
+
+
+def _dense_health(dense: DenseEstimates, moments: Moments) -> dict[str, float]:
+    return {
+        "rank": dense.raw.rank,
+        "truncation_loss": dense.raw.truncation_loss,
+        "condition_voltage": dense.voltage_condition,
+        "condition_current": dense.current_condition,
+        "condition_wcwf": dense.raw.condition,
+        "stationarity_distance": dense.stationarity_distance,
+        "residual": float(np.sqrt(residual_power(moments, dense.raw.y) / np.sum(moments.rms[: moments.nodes] ** 2))),
+    }

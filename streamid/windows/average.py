@@ -1,7 +1,7 @@
 """One window's messages to one tuple.
 
 I = YV survives any weighting of frames that is the same for every channel, and no other. So a frame is turned as a
-whole, and is either used whole or left out.
+whole, and is either used whole or left out. Only where that would leave few frames are short gaps filled in.
 """
 
 from dataclasses import dataclass
@@ -11,33 +11,51 @@ import numpy as np
 from streamid.arrays import Complex, Mask, Real
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
+from streamid.windows.bridge import bridge
 
+_HEARD = 0.3  # a channel in fewer of the frames is silent
+_ENOUGH_COMPLETE = 0.4  # with fewer complete frames, short gaps are bridged
 _SPIKE_STEPS = 8  # times the usual step from frame to frame: 13 standard deviations of white noise
 _VOLTAGE_BAND = 0.2  # around the window's median
 
 
 @dataclass(frozen=True)
 class Average:
-    """The tuple Z = (I, V) and the frames in it, and the share of the window's frames that each channel sent."""
+    """A window's tuple Z = (I, V), with NaN for the channels that were missing from most of it."""
 
-    z: Complex | None
-    frames: int
-    completeness: Real
+    z: Complex
+    frames: int  # that went into `z`; 0 if there is no tuple
+    magnitude: Real  # of the last frame's readings, by which a frozen channel is known
+    completeness: Real  # the share of the window's frames that each channel sent
 
 
 def average(frames: Frames, channels: int, jitter: float, drops: Drops) -> Average:
     """Average a window whose first `channels / 2` channels are currents and the rest voltages."""
     grid = _align(frames, channels, jitter, drops)
-    present = ~np.isnan(grid)
-    complete = grid[present.all(axis=1)]
-    drops.add(Drop.INCOMPLETE, len(grid) - len(complete))
-    turned = _turn(complete)
+    present, seen = ~np.isnan(grid), len(grid)
+    if present.all():
+        completeness, heard = np.ones(channels), present[0]
+    else:  # A stamp that few channels share is no frame.
+        count = present.sum(axis=1)
+        grid, present = grid[2 * count > count.max()], present[2 * count > count.max()]
+        completeness = present.mean(axis=0)
+        heard = completeness >= _HEARD
+        complete = present[:, heard].all(axis=1)
+        if complete.mean() < _ENOUGH_COMPLETE and heard[channels // 2 :].any():
+            grid = bridge(grid)
+            complete = ~np.isnan(grid[:, heard]).any(axis=1)
+        grid = np.where(heard, grid[complete], 0)
+    drops.add(Drop.INCOMPLETE, seen - len(grid) * bool(heard.all()))
+    turned = _turn(grid)
     if len(turned) >= 5:
         outlier = _outliers(turned)
         drops.add(Drop.OUTLIER, int(outlier.sum()))
         turned = turned[~outlier]
-    z = turned.sum(axis=0) / len(turned) if len(turned) else None
-    return Average(z, len(turned), present.sum(axis=0) / len(grid))
+    if not len(turned):
+        return Average(np.full(channels, np.nan, complex), 0, np.zeros(channels), completeness)
+    return Average(
+        np.where(heard, turned.sum(axis=0) / len(turned), np.nan), len(turned), np.abs(grid[-1]), completeness
+    )
 
 
 def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Complex:

@@ -18,7 +18,12 @@ def closing(t):
 def test_50_hz_through_the_broker_gives_the_same_y_as_identify(tmp_path, topics):
     frames, truth = tmp_path / "north.jsonl", tmp_path / "north.truth.json"
     faults = "--loss 0.002 --late 0.02 --duplicates 0.01 --flagged 0.002 --jitter 1ms"
-    streamid("simulate", *f"--network cigre_mv --profile white --duration 4m --step 2s --noise 1e-6 {faults}".split(), "--out", frames)
+    streamid(
+        "simulate",
+        *f"--network cigre_mv --profile white --duration 4m --step 2s --noise 1e-6 {faults}".split(),
+        "--out",
+        frames,
+    )
     settings = {"buses": json.loads(truth.read_text())["nodes"], "window": "2s", "estimate_every": "1m"}
     with Daemon(tmp_path, topics.create_input(), {"north": settings}) as daemon:
         streamid("simulate", "--replay", frames, "--config", daemon.config, "--speed", "max")

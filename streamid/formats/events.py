@@ -1,0 +1,38 @@
+"""Events: what happened to a grid or its sensors. docs/messages.md describes every key."""
+
+from typing import Literal
+
+import msgspec
+
+FaultKind = Literal["silent", "reversed", "frozen", "zero", "ratio", "clock", "erratic"]
+
+
+class _Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
+    id: str  # the same whenever the same messages are read again
+    feeder: str
+    t: float  # the start of the first window that showed it
+    t_detected: float  # the end of the window after which it was known
+
+
+class TopologyChange(_Event, frozen=True, kw_only=True, tag="topology_change"):
+    opened: list[tuple[str, str]]
+    closed: list[tuple[str, str]]
+    changed: list[tuple[str, str]]  # lines whose impedance is no longer what it was
+    dead: list[str]  # the buses that have no voltage from now on
+
+
+class SensorFault(_Event, frozen=True, kw_only=True, tag="sensor_fault"):
+    channel: str
+    fault: FaultKind
+
+
+class SensorRecovered(_Event, frozen=True, kw_only=True, tag="sensor_recovered"):
+    channel: str
+
+
+Event = TopologyChange | SensorFault | SensorRecovered
+KINDS = ("topology_change", "sensor_fault", "sensor_recovered")
+
+
+def kind_of(event: Event | type[Event]) -> str:
+    return str(event.__struct_config__.tag)

@@ -1,0 +1,142 @@
+"""The moments of one state of the grid, and the model that is fitted to them on a schedule counted in tuples."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamid.arrays import Complex, Mask
+from streamid.estimation.moments import Moments, RunningMoments
+from streamid.estimation.refined.descent import Diverged, descend, watched
+from streamid.estimation.refined.fit import Refined, refine
+from streamid.estimation.refined.knowledge import Knowledge
+from streamid.estimation.refined.likelihood import Linearisation, Residual
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.problem import Problem
+from streamid.tracking.samples import Sample, columns, extended
+from streamid.tracking.screening import reversed_currents, spikes
+from streamid.tracking.setup import Setup
+from streamid.tracking.watch import Baseline
+
+_LONGEST_WAIT = 10_080  # tuples between fits
+_TRIMMINGS = 3
+
+
+@dataclass
+class Learner:
+    """Without a model, tuples are held back, since one spike would ruin Σ_Z. The first fit then screens them."""
+
+    setup: Setup
+    moments: RunningMoments
+    due: int  # the number of tuples at which to fit next
+    held: list[Sample] = field(default_factory=list)
+    baseline: Baseline | None = None  # a model that fits
+    memory: Knowledge | None = None
+    seen: int = 0
+    fitted_at: int = 0
+    failures: int = 0  # fits in a row that gave no model
+    spikes: int = 0
+
+    @classmethod
+    def cold(cls, setup: Setup) -> "Learner":
+        return cls(setup, RunningMoments.empty(len(setup.channels), setup.decay), due=3 * setup.layout.nodes // 2 + 10)
+
+    @classmethod
+    def after_change(cls, setup: Setup, memory: Knowledge) -> "Learner":
+        baseline = Baseline(memory.model, memory.scale, memory.frames, np.inf)
+        return replace(cls.cold(setup), due=4, baseline=baseline, memory=memory)
+
+    @property
+    def model(self) -> Model | None:
+        """Where the next fit starts."""
+        return self.baseline.model if self.baseline else self.memory.model if self.memory else None
+
+    def add(self, sample: Sample) -> None:
+        """Take a complete tuple. If there is a model, the caller has screened it."""
+        self.seen += 1
+        self.__dict__.pop("_knowledge", None)
+        if self.baseline:
+            self.moments.update(sample.z, sample.frames)
+            return
+        self.held.append(sample)
+        if len(self.held) >= max(300, 3 * self.setup.layout.nodes + 40):
+            self._release(self._unspiked())
+
+    def read(self, more: Sequence[Sample] = ()) -> RunningMoments:
+        """The moments with what is held back, less its evident spikes, and with `more`."""
+        return extended(self.moments, [*self._unspiked(), *more])
+
+    def problem(self, moments: Moments) -> Problem:
+        layout = self.memory.model.layout if self.memory else self.setup.layout
+        return Problem(moments, layout, self.setup.sensors, self.memory, self.setup.decay**self.seen)
+
+    def reversed_currents(self) -> Mask:
+        with suppress(Diverged), watched():
+            return reversed_currents(self.problem(self.read().read()))
+        return np.zeros(len(self.setup.channels), bool)
+
+    def rescale(self, factors: Complex) -> None:
+        self.moments.rescale(factors)
+        self.held = [replace(sample, z=sample.z * factors) for sample in self.held]
+
+    def refit(self) -> Refined | None:
+        """Fit afresh, topology included. A model that does not fit is no baseline."""
+        self.due = self.seen + min(self.seen if self.baseline else self.seen // 2, _LONGEST_WAIT)
+        self.__dict__.pop("_knowledge", None)
+        kept, warm = self._unspiked(), self.model
+        for _ in range(_TRIMMINGS):
+            problem = self.problem(extended(self.moments, kept).read())
+            if not (fit := refine(problem, warm)):
+                break
+            baseline, warm = _baseline(problem, fit.model), fit.model
+            normal = [sample for sample in self.held if not baseline.watch().is_odd(sample)]
+            if [sample.t for sample in normal] == [sample.t for sample in kept] or len(normal) < 0.8 * len(self.held):
+                break
+            kept = normal
+        if fit and not len(fit.misfit.unexplained):
+            self._release(kept)
+            self.baseline, self.fitted_at, self.failures = baseline, self.seen, 0
+        else:
+            self.baseline, self.failures = None, self.failures + 1
+        return fit
+
+    def knowledge(self) -> Knowledge:
+        """The model, brought up to date with the moments, and its covariance."""
+        assert self.baseline
+        if self.fitted_at != self.seen:
+            problem = self.problem(self.moments.read())
+            problem = replace(problem, layout=self.baseline.model.layout)
+            self.baseline, self.fitted_at = _baseline(problem, descend(problem, self.baseline.model).model), self.seen
+        return self._knowledge
+
+    @cached_property
+    def _knowledge(self) -> Knowledge:
+        assert self.baseline
+        if self.memory and not self.seen:
+            return self.memory
+        model = self.baseline.model
+        problem = replace(self.problem(self.moments.read()), layout=model.layout)
+        return knowledge_of(problem, Linearisation(Residual(model, problem.factor), problem.priors(model)))
+
+    def _unspiked(self) -> list[Sample]:
+        if not self.held:
+            return []
+        odd = spikes(columns(self.held), self.moments.read())
+        return [sample for sample, is_odd in zip(self.held, odd, strict=True) if not is_odd]
+
+    def _release(self, kept: list[Sample]) -> None:
+        self.spikes += len(self.held) - len(kept)
+        self.moments, self.held = extended(self.moments, kept), []
+
+
+def knowledge_of(problem: Problem, point: Linearisation) -> Knowledge:
+    """A dead bus is not idle for good, so it keeps what was known of it."""
+    live = problem.layout.live_channels | np.tile(problem.layout.eliminated[problem.layout.bus_of], 2)
+    idle = np.where(live, problem.idle, problem.memory.idle if problem.memory else False)
+    return Knowledge(point.model, point.covariance, problem.scale, idle, problem.frames)
+
+
+def _baseline(problem: Problem, model: Model) -> Baseline:
+    return Baseline(model, problem.scale, problem.frames, problem.moments.count if problem.learns_noise else np.inf)

@@ -1,0 +1,77 @@
+"""What can be told of tuples before there is a model."""
+
+import numpy as np
+
+from streamid.arrays import Complex, Mask
+from streamid.estimation.moments import Moments
+from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
+
+_MOST_SPIKES = 0.1  # as a share of the tuples; more than that is no spike
+_LONELY = 30  # times the median of the tuples' distances from all the others
+
+
+def spikes(z: Complex, past: Moments) -> Mask:
+    """Which of these tuples (channel, tuple) lie far off, on their own."""
+    n, count = len(z) // 2, z.shape[1]
+    if count < 8:
+        return np.zeros(count, bool)
+    size = np.abs(z)
+    voltages = size[n:] / np.maximum(np.median(size[n:], axis=1, keepdims=True), 1e-30)
+    apart = voltages - np.median(voltages, axis=0)
+    score = np.max(np.abs(apart) / (10 * np.quantile(np.abs(apart), 0.8, axis=1, keepdims=True) + 1e-3), axis=0)
+    power = size[:n] * np.median(size[n:], axis=1, keepdims=True)
+    score = np.maximum(score, power.max(axis=0) / (100 * np.quantile(power.max(axis=0), 0.8) + 1e-30))
+    found = _worst(score, count)
+    while count - found.sum() + past.count > 3 * n + 20 and found.sum() < _MOST_SPIKES * count:
+        distance = _distances(z[:, ~found], past)
+        if not (more := _worst(distance / (_LONELY * np.median(distance) + 1e-30), count)).any():
+            break
+        found[~found] = more
+    return found
+
+
+def reversed_currents(problem: Problem) -> Mask:
+    """The current channels whose sign must be turned for Kirchhoff's law to hold: Σ I = (sum of shunts) V."""
+    layout, moments, n = problem.layout, problem.moments, problem.layout.nodes
+    wrong = np.zeros(2 * n, bool)
+    for phase in layout.slots.T:
+        nodes = phase[phase >= 0]
+        if not layout.metered[nodes].all() or len(currents := nodes[~problem.idle[nodes]]) < 2:
+            continue
+        channels = np.append(currents, n + nodes[0])
+        scale = problem.scale[channels]
+        second = moments.cov[np.ix_(channels, channels)] + np.outer(
+            moments.mean[channels], moments.mean[channels].conj()
+        )
+        power, vectors = np.linalg.eigh(second / np.outer(scale, scale) + NOISE_FLOOR * np.eye(len(scale)))
+        if power[0] > 0.05 * power[1]:  # Current goes unmetered, or some loads move together.
+            continue
+        signs = (vectors[:, 0].conj() / scale)[:-1]
+        signs = signs / signs[np.argmax(scale[:-1])]
+        if np.abs(np.abs(signs.real) + 1j * signs.imag - 1).max() < 0.3:
+            negative = signs.real < 0
+            # Turning all of them would do as well. Lines take up power, and do not make it.
+            losses = np.sum(np.sign(signs.real) * moments.cov[n + currents, currents].real)
+            wrong[currents] = (
+                ~negative if negative.mean() > 0.5 or (negative.mean() == 0.5 and losses < 0) else negative
+            )
+    return wrong
+
+
+def _worst(score: np.ndarray, count: int) -> Mask:
+    found: Mask = score > 1
+    return found if found.sum() <= _MOST_SPIKES * count + 1 else np.zeros(len(score), bool)
+
+
+def _distances(z: Complex, past: Moments) -> np.ndarray:
+    """Each tuple's squared Mahalanobis distance from the past and the other tuples."""
+    count = z.shape[1] + past.count
+    mean = (z.sum(axis=1) + past.count * past.mean) / count
+    centred, shift = z - mean[:, None], past.mean - mean
+    scatter = centred @ centred.conj().T + past.count * (past.cov + np.outer(shift, shift.conj()))
+    scale = np.maximum(np.sqrt(np.abs(mean) ** 2 + scatter.diagonal().real / count), 1e-30)
+    centred /= scale[:, None]
+    solved = np.linalg.solve(scatter / np.outer(scale, scale) + count * 100 * NOISE_FLOOR * np.eye(len(z)), centred)
+    leverage = np.sum(centred.conj() * solved, axis=0).real
+    distance: np.ndarray = leverage / np.maximum(1 - 1 / count - leverage, 1e-9)
+    return distance

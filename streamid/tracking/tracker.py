@@ -1,0 +1,313 @@
+"""Follows a grid and its sensors from tuple to tuple. docs/events.md describes the behaviour.
+
+A tuple that fits the model waits on probation, where a change too small for one tuple can still show, and then joins
+the moments. One that does not fit is a spike if the next one does, and otherwise begins a run that must be explained.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from streamid.arrays import Complex, Index
+from streamid.estimation.refined.descent import Diverged, watched
+from streamid.formats.events import TopologyChange
+from streamid.tracking.diagnosis import Faults, dead_buses, diagnose, true_and_read
+from streamid.tracking.evidence import Evidence
+from streamid.tracking.health import Health
+from streamid.tracking.journal import Journal
+from streamid.tracking.learner import Learner
+from streamid.tracking.rewiring import Change
+from streamid.tracking.samples import Sample, columns
+from streamid.tracking.setup import Setup
+
+_PROBATION = 32  # tuples
+_LONGEST_PROBATION = 128  # while a small change is suspected
+_EVIDENCE = 16  # the most tuples of a run that are looked at
+_STEADY = 30  # tuples that a wrong ratio must last before it is divided out
+_CHALLENGER_LIFE = 5000  # tuples
+
+
+@dataclass
+class Tracker:
+    setup: Setup
+    journal: Journal
+    health: Health
+    learner: Learner
+    challenger: Learner | None = None  # starts from nothing while the learner's model does not hold
+    challenged_at: float = 0.0
+    probation: list[Sample] = field(default_factory=list)
+    suspects: int = 0  # the last so many on probation seem to show a small change
+    run: list[Sample] = field(default_factory=list)  # the last of the tuples in a row that did not fit
+    run_length: int = 0
+    run_start: float = 0.0
+    t_start: float | None = None
+    earlier_windows: int = 0  # from before the last change, which live on in the learner's memory
+    ticks: int = 0
+    outliers: int = 0
+    revision: int = 0  # goes up whenever the result would say something new
+
+    @classmethod
+    def fresh(cls, setup: Setup) -> "Tracker":
+        journal = Journal(setup)
+        return cls(setup, journal, Health.fresh(journal), Learner.cold(setup))
+
+    @property
+    def doubt_since(self) -> float | None:
+        """Since when the model has not fitted, if that is more than a spike and has no explanation yet."""
+        if self.run_length > 1:
+            return self.run_start
+        return self.probation[-self.suspects].t if self.suspects else None
+
+    def trusted(self) -> list[Sample]:
+        """The tuples on probation that an estimate may use."""
+        return [] if self.health.excused else self.probation[: len(self.probation) - self.suspects]
+
+    def push(self, sample: Sample) -> bool:
+        """Take the next window's tuple, and say whether it could be looked at."""
+        before = self._state()
+        excused = self.health.excused
+        self.health.listen(sample.t, np.isnan(sample.z), sample.frames)
+        if excused != self.health.excused:
+            self._end_probation(commit=not excused)
+        usable = self._is_usable(sample)
+        if usable:
+            self.ticks += 1
+            self.t_start = sample.t if self.t_start is None else min(sample.t, self.t_start)
+            sample = replace(sample, z=sample.z * self.health.patch)
+            if self.learner.baseline:
+                self._screen(sample)
+            else:
+                self.learner.add(sample)
+            self._fit_if_due(sample)
+        self.revision += before != self._state()
+        return usable
+
+    def _state(self) -> tuple[object, ...]:
+        settling = self.learner.memory is not None and self.learner.seen <= 16
+        return (
+            sum(self.journal.counts.values()),
+            self.doubt_since is None,
+            self.health.excused,
+            settling and self.learner.due,
+        )
+
+    def _is_usable(self, sample: Sample) -> bool:
+        baseline, missing = self.learner.baseline, np.flatnonzero(np.isnan(sample.z))
+        if not self.health.excused.issuperset(missing.tolist()) or (len(missing) and not baseline):
+            return False
+        voltages = np.abs(sample.z[len(sample.z) // 2 :])
+        return bool((voltages > (0.2 * baseline.scale[len(voltages) :] if baseline else 0)).any())
+
+    def _screen(self, sample: Sample) -> None:
+        if self._is_odd(sample):
+            self.run_start = self.run_start if self.run else sample.t
+            self.run, self.run_length = [*self.run[-_EVIDENCE:], sample], self.run_length + 1
+            if 2 <= self.run_length <= _EVIDENCE or self.run_length % _EVIDENCE == 0:
+                # The first window may hold some of each state, and so may any other if the switching went in steps.
+                spans = {min(len(self.run), 2), max(len(self.run) - 1, 2)}
+                any(self._investigate(self.run[-span:], self.run_start) for span in sorted(spans, reverse=True))
+            return
+        self._end_run()
+        self.probation.append(sample)
+        if self.health.excused and self._look_after_faults():
+            return
+        if self.suspects or self.ticks % 4 == 0:
+            self._look_for_small_change()
+        limit = min(_PROBATION, self.learner.seen // 4) if not self.health.excused else _PROBATION
+        while len(self.probation) > (
+            _LONGEST_PROBATION if self.suspects == len(self.probation) else max(limit, self.suspects)
+        ):
+            oldest = self.probation.pop(0)
+            if self.suspects > len(self.probation):
+                self.suspects, self.outliers = self.suspects - 1, self.outliers + 1
+            elif not self.health.excused:
+                self.learner.add(oldest)
+
+    def _is_odd(self, sample: Sample) -> bool:
+        baseline, excused = self.learner.baseline, self.health.excused
+        assert baseline
+        layout = baseline.model.layout
+        if (
+            not layout.live.all()
+            and (dead_buses(layout, baseline.scale, sample.z, excused) != ~(layout.live | layout.eliminated)).any()
+        ):
+            return True
+        surprise = baseline.watch(excused).surprise(sample)
+        if surprise <= 1 or (self.run_length > _EVIDENCE and surprise > 100):
+            return surprise > 1
+        evidence = self._evidence([sample], excused)
+        return not (evidence and evidence.is_quiet)
+
+    def _look_for_small_change(self) -> None:
+        assert self.learner.baseline
+        self.suspects = 0
+        onset = self.learner.baseline.watch(self.health.excused).onset(self.probation)
+        if onset is None or len(suspects := self.probation[onset:]) < 2:
+            return
+        evidence = self._evidence(suspects, self.health.excused)
+        if evidence and not evidence.is_quiet:
+            self.suspects = len(suspects)
+            self._investigate(suspects, suspects[0].t)
+
+    def _investigate(self, samples: Sequence[Sample], since: float, excused: frozenset[int] | None = None) -> bool:
+        """Act on the explanation of these tuples, if there is one."""
+        verdict = None
+        if evidence := self._evidence(samples, self.health.excused if excused is None else excused):
+            with suppress(Diverged), watched():
+                verdict = diagnose(evidence, self.setup)
+        if verdict is None or (excused is not None and isinstance(verdict, Faults)):
+            return False
+        if isinstance(verdict, Faults) and len(samples) == self.run_length == 2:
+            return False  # two spikes in a row are no fault yet
+        if self.suspects:
+            since = min(since, self.probation[-self.suspects].t)
+        self._end_probation(commit=not self.health.excused)
+        if isinstance(verdict, Change):
+            for channel in self.health.excused - (self.health.excused if excused is None else excused):
+                self.health.clear(channel, since)
+            self._adopt(verdict, since, len(samples))
+        else:
+            self._excuse(verdict, samples, since)
+        return True
+
+    def _adopt(self, change: Change, since: float, windows: int) -> None:
+        self.earlier_windows += self.learner.moments.tuples + windows
+        self.outliers += self.learner.spikes
+        self.learner, self.challenger = Learner.after_change(self.setup, change.known), None
+        self._record_change(since, change.opened, change.closed, change.changed)
+
+    def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
+        assert self.learner.baseline
+        buses, layout = self.setup.config.buses, self.learner.baseline.model.layout
+        pairs = {"opened": opened, "closed": closed, "changed": changed}
+        named = {key: [(buses[a], buses[b]) for a, b in sorted(each.tolist())] for key, each in pairs.items()}
+        dead = [buses[bus] for bus in np.flatnonzero(~layout.live & ~layout.eliminated)]
+        self.journal.record(TopologyChange, since, dead=dead, **named)
+
+    def _excuse(self, faults: Faults, samples: Sequence[Sample], since: float) -> None:
+        health, channels = self.health, list(faults.kinds)
+        undone = np.ones(len(health.patch), complex)
+        undone[channels] = 1 / health.patch[channels]
+        if (undone != 1).any() and self._fits(samples, undone, health.excused):
+            for channel in map(int, np.flatnonzero(undone != 1)):
+                health.patch[channel] = 1
+                health.clear(channel, since)
+            return
+        for channel, kind in faults.kinds.items():
+            health.declare(channel, kind, since, max(3, min(len(samples), _PROBATION)))
+        if set(faults.kinds.values()) == {"reversed"}:
+            self._correct(samples, channels, -np.ones(len(channels), complex))
+
+    def _look_after_faults(self) -> bool:
+        """See whether an excused channel is well again, or steady enough to be corrected."""
+        assert self.learner.baseline
+        health, baseline = self.health, self.learner.baseline
+        bus_of = np.tile(self.setup.layout.bus_of, 2)
+        heard = [channel for channel in sorted(health.excused) if health.faults[channel].kind != "silent"]
+        for bus in np.unique(bus_of[heard]):
+            device = [channel for channel in heard if bus_of[channel] == bus]
+            proof, others = max(health.faults[channel].proof for channel in device), health.excused - set(device)
+            recent = self.probation[-proof:]
+            if len(recent) < proof or np.isnan(columns(recent)[device]).any():
+                continue
+            if baseline.watch(others).surprise(recent[-1]) < 10 and self._fits(recent, 1, others, alarm=10):
+                for channel in device:
+                    health.clear(channel, recent[0].t)
+                self.probation, self.suspects = recent, 0
+                return True
+        recent = self.probation[-_STEADY:]
+        if not heard or self.ticks % _STEADY or len(recent) < _STEADY or np.isnan(columns(recent)[heard]).any():
+            return False
+        others = health.excused - set(heard)
+        if self._investigate(recent, min(health.faults[channel].since for channel in heard), others):
+            return True  # It was the line after all.
+        if not (evidence := self._evidence(recent, others)):
+            return False
+        true, read = true_and_read(evidence, heard)
+        size = np.linalg.norm(read, axis=1) ** 2
+        return bool(size.all()) and self._correct(recent, heard, np.sum(true * read.conj(), axis=1) / size)
+
+    def _correct(self, samples: Sequence[Sample], channels: list[int], ratios: Complex) -> bool:
+        factors = np.ones(len(self.health.patch), complex)
+        factors[channels] = ratios
+        steady = all(self.health.faults[channel].kind != "frozen" for channel in channels)
+        if not steady or not self._fits(samples, factors, self.health.excused - set(channels), alarm=10):
+            return False
+        for channel in channels:
+            self.health.correct(channel, factors[channel])
+        self._end_probation(commit=False)
+        return True
+
+    def _fits(self, samples: Sequence[Sample], factors: Complex | int, excused: frozenset[int], **limit: float) -> bool:
+        evidence = self._evidence([replace(sample, z=sample.z * factors) for sample in samples], excused)
+        return evidence is not None and evidence.is_white(evidence.values, **limit)
+
+    def _evidence(self, samples: Sequence[Sample], excused: frozenset[int]) -> Evidence | None:
+        with suppress(Diverged), watched():
+            known = self.learner.knowledge()
+            assert self.learner.baseline
+            return Evidence(known, self.learner.baseline, samples, excused)
+        return None
+
+    def _end_run(self) -> None:
+        if self.run:
+            self.outliers += self.run_length
+            self.run, self.run_length, self.challenger = [], 0, None
+
+    def _end_probation(self, commit: bool) -> None:
+        for sample in self.probation[: len(self.probation) - self.suspects] if commit else ():
+            self.learner.add(sample)
+        self.probation, self.suspects, self.run, self.run_length = [], 0, [], 0
+
+    def _fit_if_due(self, sample: Sample) -> None:
+        learner = self.learner
+        if learner.seen >= learner.due and not self.health.excused and self.doubt_since is None:
+            if not learner.baseline and not learner.memory:
+                self._turn_reversed_currents()
+            learner.refit()
+            if not learner.baseline:
+                self._end_probation(commit=True)
+        troubled = self.run_length > _EVIDENCE or (
+            learner.failures and learner.seen > 4 * learner.setup.layout.nodes + 100
+        )
+        if not troubled or self.health.excused:
+            self.challenger = None
+            return
+        if not self.challenger or self.challenger.seen >= _CHALLENGER_LIFE:
+            self.challenger, self.challenged_at = Learner.cold(self.setup), sample.t
+        challenger = self.challenger
+        challenger.add(sample)
+        if challenger.seen >= challenger.due:
+            fit = challenger.refit()
+            challenger.due = 3 * challenger.seen
+            if fit and fit.is_sound:
+                self._start_over(challenger)
+
+    def _turn_reversed_currents(self) -> None:
+        wrong = self.learner.reversed_currents()
+        self.learner.rescale(np.where(wrong, -1 + 0j, 1))
+        for channel in map(int, np.flatnonzero(wrong)):
+            if self.health.patch[channel] == 1:
+                self.health.declare(channel, "reversed", self.t_start or 0)
+                self.health.correct(channel, -1)
+            else:
+                self.health.patch[channel] = 1
+                self.health.clear(channel, self.journal.now)
+
+    def _start_over(self, challenger: Learner) -> None:
+        """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
+        old, since = self.learner.baseline, self.run_start
+        self._end_probation(commit=False)
+        self.outliers += self.learner.spikes
+        self.learner, self.challenger, self.earlier_windows, self.t_start = challenger, None, 0, self.challenged_at
+        self.revision += 1
+        if old and challenger.baseline:
+            before, after = np.triu(old.model.adjacency()), np.triu(challenger.baseline.model.adjacency())
+            moved = old.model.layout.between_buses(
+                np.abs(challenger.baseline.model.y - old.model.y) - 0.1 * np.abs(old.model.y)
+            )
+            lists = [np.argwhere(each) for each in (before & ~after, after & ~before, before & after & (moved > 0))]
+            if any(map(len, lists)):
+                self._record_change(since, *lists)

@@ -1,0 +1,129 @@
+"""A result's status, and the reasons for it in an operator's words."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from streamid.errors import listed
+from streamid.estimation.dense import DenseEstimates
+from streamid.estimation.refined.fit import Refined
+from streamid.formats.events import FaultKind
+from streamid.formats.result import Status
+from streamid.tracking.feeder import View
+
+LARGEST_OK_ERROR = 0.05
+_HELD_UP_WINDOWS = 3
+
+Finding = tuple[Status, str]
+
+_FAULTS: dict[FaultKind, str] = {
+    "silent": "silent",
+    "reversed": "reversed",
+    "frozen": "frozen at one value",
+    "zero": "reading zero",
+    "ratio": "off by a steady ratio",
+    "clock": "turned in phase, as by a drifting clock,",
+    "erratic": "at odds with the other channels, or next to an unmetered load,",
+}
+
+
+def verdict(view: View, dense: DenseEstimates | None, fit: Refined | None) -> tuple[Status, list[str]]:
+    """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
+    findings = [*_of_the_feed(view), *(_of_the_fit(view, fit) if fit else _without_a_fit(view, dense))]
+    order: list[Status] = ["unreliable", "collecting", "ok"]
+    findings.sort(key=lambda finding: order.index(finding[0]))
+    return findings[0][0] if findings else "ok", [text for _, text in findings]
+
+
+def _of_the_feed(view: View) -> Iterator[Finding]:
+    progress, channels = view.progress, view.setup.channels
+    if view.doubt_since is not None:
+        since = _date(view.doubt_since)
+        yield (
+            "unreliable",
+            f"the estimate is out of date: since {since} the data no longer fit it, for a cause not yet known",
+        )
+    groups: dict[tuple[FaultKind, float, bool], list[str]] = {}
+    for channel, fault in progress.faults.items():
+        groups.setdefault((fault.kind, fault.since, fault.corrected), []).append(channels[channel])
+    for (kind, t, corrected), names in groups.items():
+        what = f"{listed(names)}: {_FAULTS[kind]} since {_date(t)}"
+        if corrected:
+            yield "ok", f"{what}; its readings are corrected"
+        else:
+            yield "collecting", f"{what}; Y is held as it was learned, and a change at that bus could go unseen"
+    if progress.t_end is None:
+        worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
+        yield "collecting", "no window has closed yet" + "".join(f"; dropped {text}" for text in worst)
+    elif progress.windows_without_tuple >= _HELD_UP_WINDOWS or not view.windows:
+        share = progress.completeness
+        if share.min() < 1:
+            cause = f"{channels[share.argmin()]} was in {share.min():.0%} of the last one's frames"
+        else:
+            cause = "the feeder has no voltage"
+        yield "collecting", f"the last {progress.windows_without_tuple:,} windows could not be used: {cause}"
+
+
+def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
+    buses, channels, misfit, known = view.setup.config.buses, view.setup.channels, fit.misfit, fit.uncertainty
+    layout = fit.model.layout
+    if len(misfit.unexplained):
+        place = listed(buses[bus] for bus in misfit.unexplained)
+        yield (
+            "unreliable",
+            f"current is unaccounted for near {place}: likely an unmetered load, or else a faulty sensor",
+        )
+    for channel in misfit.noisy[:5]:
+        bus = buses[layout.bus_of[channel % layout.nodes]]
+        cause = f"likely an unmetered load near {bus}, or else " if channel < layout.nodes else ""
+        yield "unreliable", f"{channels[channel]} is far noisier than the others: {cause}a faulty sensor"
+    for channel in misfit.out_of_class[:3] if not len(misfit.unexplained) else ():
+        gain = 1 / fit.model.correction[channel]
+        reads = f"{abs(gain) - 1:+.1%} and {np.angle(gain, deg=True):+.1f}°"
+        allowed = f"class {view.problem.sensors.accuracy_class[channel]:g}"
+        yield (
+            "unreliable",
+            f"{channels[channel]} reads {reads} off, beyond {allowed}: check its ratio, or accuracy_class",
+        )
+    if len(known.unsure):
+        lines = listed(f"{buses[a]}–{buses[b]}" for a, b in known.unsure)
+        yield "collecting", f"the data cannot yet tell {lines} from other ways to connect those buses"
+    if known.rel_error > LARGEST_OK_ERROR:
+        variance = np.trace(known.covariance, axis1=1, axis2=2).real
+        a, b = known.pairs[variance.argmax()]
+        error = f"the expected error is {known.rel_error:.1%}, above {LARGEST_OK_ERROR:.0%}"
+        yield "collecting", f"too few windows: {error}, and largest for {buses[a]}–{buses[b]}"
+    if len(known.unsure) or known.rel_error > LARGEST_OK_ERROR:
+        yield from _loads_in_step(view)
+    if len(dead := np.flatnonzero(~layout.live & ~layout.eliminated)):
+        yield "ok", f"no voltage at {listed(buses[bus] for bus in dead)}; the lines there are as last seen"
+
+
+def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding]:
+    count, needed = view.problem.moments.count, view.setup.layout.nodes + 2
+    if count < needed and not view.problem.memory:
+        yield "collecting", f"too few windows: {view.windows} so far, and at least {needed} are needed"
+    elif dense is None and not view.problem.memory:
+        yield "collecting", "the currents are zero or never change, so they say nothing of Y"
+    elif dense and dense.rel_error > 0.3:
+        yield "collecting", "too few windows, or too little change in the loads, for the fit of the lines to converge"
+        yield from _loads_in_step(view)
+    else:
+        yield "unreliable", "the fit of the lines did not converge: check the channels' names, signs and ratios"
+
+
+def _loads_in_step(view: View) -> Iterator[Finding]:
+    problem, layout = view.problem, view.setup.layout
+    nodes = np.flatnonzero(layout.metered & ~problem.idle[: layout.nodes])
+    cov = problem.moments.cov[np.ix_(nodes, nodes)]
+    together = np.abs(cov) ** 2 > 0.999 * np.outer(cov.diagonal().real, cov.diagonal().real)
+    labels = connected_components(together)[1]
+    for label in np.flatnonzero(np.bincount(labels) > 1)[:3] if problem.moments.count > 10 else ():
+        names = listed(dict.fromkeys(view.setup.config.buses[bus] for bus in layout.bus_of[nodes[labels == label]]))
+        yield "collecting", f"the loads at {names} move together, which hides the lines between them"
+
+
+def _date(t: float) -> str:
+    return f"{datetime.fromtimestamp(t, UTC):%Y-%m-%d %H:%M:%S} UTC"

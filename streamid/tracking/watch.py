@@ -1,0 +1,99 @@
+"""The quick tests that every tuple gets. They ignore the model's own error, so an alarm is only a reason to look."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammainccinv
+
+from streamid.arrays import Complex, Real
+from streamid.estimation.refined.likelihood import Residual
+from streamid.estimation.refined.model import Model
+from streamid.tracking.samples import Sample, columns
+
+ALARM = 36  # squared standard deviations in any one direction; chance gives that once in 4e15 tries
+_CHANCE = 1e-12
+_CURRENT_ALLOWANCE = 4  # a current's noise grows with the load, so twice its usual deviation is allowed
+
+
+def chi_square_limit(count: float) -> float:
+    """What chance does not exceed as the sum of `count` squared complex residuals."""
+    return float(gammainccinv(max(count, 1), _CHANCE))
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A model that fits, and the tuples from which its noise was learned."""
+
+    model: Model
+    scale: Real
+    frames: float
+    count: float
+
+    def watch(self, excused: frozenset[int] = frozenset()) -> "Watch":
+        """The tests without the channels in `excused`."""
+        if excused not in self._watches:
+            if len(self._watches) > 16:
+                self._watches.clear()
+            self._watches[excused] = Watch(self, excused)
+        return self._watches[excused]
+
+    def tolerant_noise(self, excused: frozenset[int], largest: Real | None = None) -> Real:
+        """Noise that is safe to judge by. `largest` holds the sizes that the channels reach in the tuples judged."""
+        n = self.model.layout.nodes
+        noise = self.model.noise * (1 + 3 / np.sqrt(self.count))
+        noise[:n] *= (
+            _CURRENT_ALLOWANCE
+            if largest is None
+            else np.clip(2 * (largest / self.scale)[:n] ** 2, _CURRENT_ALLOWANCE, 1e3)
+        )
+        free = sorted(excused)
+        noise[free] = 100 * np.maximum(self.scale[free], np.median(self.scale[:n])) ** 2
+        return noise
+
+    def weighted(self, samples: Sequence[Sample], excused: frozenset[int]) -> Complex:
+        """The tuples as columns that all have the model's noise. An excused channel reads zero."""
+        z = columns(samples) * np.sqrt(np.array([sample.frames for sample in samples]) / self.frames)
+        z[sorted(excused)] = 0
+        return z
+
+    @cached_property
+    def _watches(self) -> dict[frozenset[int], "Watch"]:
+        return {}
+
+
+class Watch:
+    def __init__(self, baseline: Baseline, excused: frozenset[int]) -> None:
+        self._baseline, self._excused = baseline, excused
+        model = replace(baseline.model, noise=baseline.tolerant_noise(excused))
+        residual = Residual(model, np.zeros((len(model.noise), 1), complex))
+        self._whitener, self._variance = residual.whitener, residual.deviation**2
+        self._reader = self._whitener * model.correction
+        self._reader[:, sorted(excused)] = 0
+        self._lines = model.layout.incidence(model.pairs).T
+        directions = np.hstack([self._whitener[:, : model.layout.nodes] @ self._lines.T, self._whitener])
+        self._probes = (directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-150)).conj().T
+        self._probes[[len(self._lines) + channel for channel in excused]] = 0
+        self._limit = chi_square_limit(len(self._whitener))
+
+    def surprise(self, sample: Sample) -> float:
+        """Above 1, the tuple does not fit: as a whole, or along one channel or line."""
+        residual = self._reader @ (np.nan_to_num(sample.z) if self._excused else sample.z)
+        worst = max(np.vdot(residual, residual).real / self._limit, np.abs(self._probes @ residual).max() ** 2 / ALARM)
+        return float(worst * sample.frames / self._baseline.frames)
+
+    def is_odd(self, sample: Sample) -> bool:
+        return self.surprise(sample) > 1
+
+    def onset(self, samples: Sequence[Sample]) -> int | None:
+        """Where a lasting change of one line or one channel begins that no single tuple shows, if there is one."""
+        z = self._baseline.weighted(samples, self._excused)
+        residual = self._reader @ z
+        denoised = self._baseline.model.correction[:, None] * z - self._variance[:, None] * (
+            self._whitener.conj().T @ residual
+        )
+        drive = np.vstack([self._lines @ denoised[len(z) // 2 :], denoised])
+        score = np.cumsum((drive.conj() * (self._probes @ residual))[:, ::-1], axis=1)
+        statistic = (np.abs(score) ** 2 / (np.cumsum(np.abs(drive[:, ::-1]) ** 2, axis=1) + 1e-150)).max(axis=0)
+        return len(samples) - 1 - int(statistic.argmax()) if statistic.max() > ALARM else None
