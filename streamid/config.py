@@ -94,19 +94,25 @@ class Config(msgspec.Struct, frozen=True):
 
 
 def load_config(path: Path) -> Config:
-    """Read and check a TOML file."""
+    """Read and check a configuration file."""
+    tables = read_toml(path)
+    try:
+        return parse_config(tables)
+    except StreamidError as error:
+        raise StreamidError(f"{path}: {error}") from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return parse_config(tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig")))
+        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
     except OSError as error:
         raise StreamidError(f"{path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
         raise StreamidError(f"{path}: byte {error.start} is not UTF-8; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise StreamidError(f"{path}: not valid TOML: {error}") from None
-    except StreamidError as error:
-        raise StreamidError(f"{path}: {error}") from None
 
 
 def parse_config(tables: dict[str, Any]) -> Config:

@@ -1,5 +1,6 @@
 """Frames as the messages that arrive: lost, late, repeated, flagged, and stamped a little off."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -54,10 +55,14 @@ def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, 
         due = (block.t[:, None] + late * rng.uniform(0, delivery.late_by, shape)).tolist()
         values = polar(block)
         values[..., 0] *= np.repeat(np.where(flagged, 1.05, 1), len(names) // len(devices), axis=1)
+        silent = np.isnan(values[..., 0])
+        lost |= silent.reshape(*shape, -1).all(axis=2)
         rows, stats, copies = values.tolist(), (flagged * _DATA_ERROR).tolist(), (~lost * (1 + repeated)).tolist()
         for k, row in enumerate(rows):
             for d, device in enumerate(devices):
                 phasors = dict(zip(names[device], row[device], strict=True))
+                if delivery.concentrated and silent[k].any():
+                    phasors = {name: value for name, value in phasors.items() if not math.isnan(value[0])}
                 waiting += [(due[k][d], _encode(Message(stamps[k][d], phasors, stats[k][d])))] * copies[k][d]
         waiting.sort(key=itemgetter(0))
         end = float(block.t[-1])

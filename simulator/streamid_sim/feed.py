@@ -1,6 +1,7 @@
 """What the μPMUs on a grid measure: load flows, turned by the frequency and spoiled by the sensors."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
@@ -14,6 +15,7 @@ from streamid.formats.result import matrix_entries
 from streamid_sim import profiles
 from streamid_sim.grid import Grid
 from streamid_sim.profiles import DAY
+from streamid_sim.scenario import Script, Step
 
 _BLOCK_VALUES = 200_000
 
@@ -33,6 +35,7 @@ class Conditions:
     noise: float = 1e-4  # of each measured frame: relative in magnitude, radians in angle
     transformer_class: float = 0  # percent
     junctions: bool = False  # whether buses without injection have a μPMU
+    scenario: tuple[Step, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -53,20 +56,30 @@ class Feed:
         self.grid = grid
         self.measured = np.arange(len(grid.buses)) if conditions.junctions else grid.injecting
         self.buses = [grid.buses[k] for k in self.measured]
-        self.y = kron_reduce(grid.y, self.measured)
+        self._script = Script(conditions.scenario, grid, self.buses)
+        self.y = self.y_at(0)
 
         # IEC 61869 allows a class 0.5 transformer 0.5 % in ratio, and 20' (voltage) or 30' (current) in phase.
         ratio, phase = rng.uniform(-1, 1, (2, 2, len(self.buses))) * conditions.transformer_class
         self.gain_v, self.gain_i = (1 + ratio / 100) * np.exp(1j * np.radians(phase * [[40], [60]] / 60))
 
-    def truth(self) -> dict[str, Any]:
-        """The true Y, Kron-reduced to the measured buses, with a matrix's keys as in a result document."""
-        return {"schema": 1, "nodes": self.buses, **matrix_entries(np.where(self._linked(), self.y, 0))}
+    def y_at(self, seconds: float) -> Complex:
+        """The true Y, Kron-reduced to the measured buses."""
+        y = self._script.grids[bisect_right(self._script.changes, seconds) - 1].y
+        y = kron_reduce(y + 1e-15 * np.abs(y).max() * np.eye(len(y)), self.measured)  # a junction may be cut off
+        return np.where(np.abs(y) > 1e-12 * np.abs(y).max(), y, 0)
+
+    def truth(self, duration: float) -> dict[str, Any]:
+        """The last true Y, with a matrix's keys as in a result document, and in `history` each one with its start."""
+        times = [t for t in self._script.changes if t < duration]
+        history = [{"t": self.conditions.start + t, **matrix_entries(self.y_at(t))} for t in times]
+        return {"schema": 1, "nodes": self.buses, **history[-1], "history": history}
 
     def blocks(self, duration: float = math.inf) -> Iterator[Block]:
         c = self.conditions
         period = c.every or 1 / c.rate
         noise = c.noise / math.sqrt(period * c.rate)
+        script = Script(c.scenario, self.grid, self.buses)
         size, rng = max(1, _BLOCK_VALUES // len(self.buses)), self._rng(1)
         for times, angle, v, i in self._days():
             first = max(0, math.ceil(times[0] / period - 1e-6))
@@ -75,13 +88,17 @@ class Feed:
                 t = np.arange(k, min(k + size, end)) * period
                 before = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
                 share = ((t - times[before]) / (times[1] - times[0]))[:, None]
+                state = np.searchsorted(script.changes, times + 1e-6)
+                share[state[before] != state[before + 1]] = 0  # switching is sudden
                 turn = np.exp(1j * np.interp(t, times, angle))[:, None]
                 errors = 1 + noise * rng.normal(size=(len(t), 2, len(self.buses), 2)).view(complex)[..., 0]
-                yield Block(
+                block = Block(
                     np.round(c.start + t, 6),
                     (v[before] + share * (v[before + 1] - v[before])) * turn * self.gain_v * errors[:, 0],
                     (i[before] + share * (i[before + 1] - i[before])) * turn * self.gain_i * errors[:, 1],
                 )
+                script.spoil(t, block.v, block.i)
+                yield block
             if times[-1] >= duration:
                 return
 
@@ -99,23 +116,23 @@ class Feed:
         last: list[Any] = []
         for day in count():
             rng = self._rng(2, day)
-            power = (
-                grid.steady - demand(grid.load, steps, rng) + grid.solar * profiles.sunshine(len(grid.y), steps, rng)
-            )
-            source = grid.source * (1 + c.slack_sd * profiles.wander(steps, len(grid.slack), step / 3000, rng))
-            v, i = grid.solve(power, source)
-            hertz = c.frequency_offset + c.frequency_sd * profiles.wander(steps, 1, step / 300, rng)[:, 0]
-            angle = (last[1][0] % (2 * np.pi) if last else 0) + 2 * np.pi * step * np.cumsum(hertz)
             times = day * DAY - c.start % DAY // step * step + step * np.arange(steps)
+            load, solar = demand(grid.load, steps, rng), grid.solar * profiles.sunshine(len(grid.y), steps, rng) + 0j
+            tap, hertz = self._script.disturb(times, load, solar)
+            source = grid.source * (tap[:, None] + c.slack_sd * profiles.wander(steps, len(grid.slack), step / 3000, rng))
+            v, i = np.zeros((2, *load.shape), complex)
+            state = np.maximum(np.searchsorted(self._script.changes, times + 1e-6) - 1, 0)
+            for k in np.unique(state):
+                now = state == k
+                v[now], i[now] = self._script.grids[k].solve((grid.steady - load + solar)[now], source[now])
+            hertz += c.frequency_offset + c.frequency_sd * profiles.wander(steps, 1, step / 300, rng)[:, 0]
+            angle = (last[1][0] % (2 * np.pi) if last else 0) + 2 * np.pi * step * np.cumsum(hertz)
             today: list[Any] = [times, angle, v[:, self.measured], i[:, self.measured]]
             if last:
                 last[1] = last[1] % (2 * np.pi)
                 today = [np.concatenate(pair) for pair in zip(last, today, strict=True)]
             last = [part[-1:] for part in today]
             yield today[0], today[1], today[2], today[3]
-
-    def _linked(self) -> Any:
-        return np.abs(self.y) > 1e-12 * np.abs(self.y).max()
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.conditions.seed, *stream])

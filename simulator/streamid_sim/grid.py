@@ -1,11 +1,24 @@
 """A network as arrays, and its load flow for many instants at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complex, Index, Real
 from streamid.errors import StreamidError
+
+
+@dataclass(frozen=True)
+class Line:
+    series: complex
+    charging: complex  # the shunt at each end that is switched with the line
+    closed: bool
+
+    @property
+    def stamp(self) -> Complex:
+        """What the line adds to Y."""
+        return self.closed * (self.series * np.array([[1, -1], [-1, 1]]) + self.charging * np.eye(2))
 
 
 @dataclass(frozen=True)
@@ -19,6 +32,13 @@ class Grid:
     load: Complex  # each bus's nominal demand
     solar: Real  # each bus's peak solar power
     steady: Complex  # what other generators and machines inject
+    lines: dict[tuple[int, int], Line] = field(default_factory=dict)  # by their buses, the lower first
+
+    def with_line(self, pair: tuple[int, int], line: Line) -> "Grid":
+        y = self.y.copy()
+        y[np.ix_(pair, pair)] += line.stamp - self.lines[pair].stamp
+        y[np.abs(y) < 1e-12 * np.abs(y).max()] = 0
+        return replace(self, y=y, lines=self.lines | {pair: line})
 
     @property
     def injecting(self) -> Index:
@@ -28,17 +48,18 @@ class Grid:
 
     def solve(self, power: Complex, source: Complex) -> tuple[Complex, Complex]:
         """Voltages and currents (time, bus), for injected powers (time, bus) and slack voltages (time, slack)."""
-        rest = np.setdiff1d(np.arange(len(self.y)), self.slack)
+        island = connected_components(self.y != 0)[1]
+        rest = np.setdiff1d(np.flatnonzero(np.isin(island, island[self.slack])), self.slack)
         z = np.linalg.inv(self.y[np.ix_(rest, rest)])
         voltage = unloaded = -source @ (z @ self.y[np.ix_(rest, self.slack)]).T
         for _ in range(200):
             current = np.conj(power[:, rest] / voltage)
             previous, voltage = voltage, unloaded + current @ z.T
-            if np.abs(voltage / previous - 1).max() < 1e-11:
+            if np.abs(voltage / previous - 1).max(initial=0) < 1e-11:
                 break
         else:
             raise StreamidError("the load flow does not converge: the network cannot carry its loads' peaks")
-        v, i = np.empty_like(power), np.empty_like(power)
+        v, i = np.zeros_like(power), np.zeros_like(power)
         v[:, self.slack], v[:, rest], i[:, rest] = source, voltage, current
         i[:, self.slack] = v @ self.y[self.slack].T
         return v, i

@@ -1,6 +1,7 @@
 """pandapower networks as grids."""
 
 import copy
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +13,8 @@ import pandapower.networks
 
 from streamid.errors import StreamidError, quoted
 from streamid.estimation.structure import kron_reduce
-from streamid_sim.grid import Grid
+from streamid_sim.grid import Grid, Line
+from streamid_sim.random_feeders import KINDS, random_feeder
 
 
 def behind_transformer(net: Any, trafo: int = 0) -> Any:
@@ -40,11 +42,14 @@ BUILT_IN: dict[str, Callable[[], Any]] = {
 
 
 def load_network(name: str) -> Any:
-    """A built-in network, or a pandapower JSON file."""
+    """A built-in network, a random one such as "cable-40", or a pandapower JSON file."""
     if name in BUILT_IN:
         return BUILT_IN[name]()
+    if drawn := re.fullmatch(rf"({'|'.join(KINDS)})-([2-9]|[1-9]\d{{1,3}})", name):
+        return random_feeder(int(drawn[2]), kind=drawn[1])
     if not Path(name).is_file():
-        raise StreamidError(f"{name}: expected a pandapower JSON file, or one of {', '.join(BUILT_IN)}")
+        known = ", ".join([*BUILT_IN, *(f"{kind}-N" for kind in KINDS)])
+        raise StreamidError(f"{name}: expected a pandapower JSON file, or one of {known}")
     try:
         net = pandapower.from_json(name)
     except Exception as error:  # pandapower raises whatever its parser met
@@ -94,4 +99,18 @@ def to_grid(net: Any) -> Grid:
     steady = (v * np.conj(y @ v))[keep] + load - solar
     slack = np.flatnonzero(np.isin(keep, case["ref"]))
     steady[np.abs(steady) < 0.01] = steady[slack] = load[slack] = solar[slack] = 0
-    return Grid(list(names.values()), kron_reduce(y, keep), slack, v[keep][slack], load, solar, steady)
+    bus_of = {index: list(names).index(lookup[index]) for index in net.bus.index if lookup[index] in names}
+    return Grid(list(names.values()), kron_reduce(y, keep), slack, v[keep][slack], load, solar, steady, _lines(net, bus_of))
+
+
+def _lines(net: Any, bus_of: dict[int, int]) -> dict[tuple[int, int], Line]:
+    """The lines that a scenario can switch. One that is open at one end only keeps its charging where it is."""
+    lines = {}
+    cut = set(net.switch.element[(net.switch.et == "l") & ~net.switch.closed.astype(bool)])
+    for line in net.line.itertuples():
+        if line.from_bus in bus_of and line.to_bus in bus_of:
+            a, b = sorted((bus_of[line.from_bus], bus_of[line.to_bus]))
+            series = line.parallel / line.length_km / (line.r_ohm_per_km + 1j * line.x_ohm_per_km)
+            charging = 1j * np.pi * net.f_hz * line.c_nf_per_km * 1e-9 * line.length_km * line.parallel
+            lines[a, b] = Line(series, 0 if line.Index in cut else charging, line.in_service and line.Index not in cut)
+    return lines

@@ -38,6 +38,7 @@ def simulate(
             help="A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed, or a random feeder of N buses: overhead-N, cable-N, lv-N."
         ),
     ] = "ieee33",
+    scenario: Annotated[Path | None, Option(help="A TOML file of switching operations and faults.")] = None,
     replay: Annotated[Path | None, Option(help="Send this recorded file to Kafka in place of a simulation.")] = None,
     out: Annotated[Path | None, Option(help="Write a .csv or .jsonl file.")] = None,
     bootstrap: Annotated[str | None, Option(help="Write to Kafka at HOST:PORT.")] = None,
@@ -86,6 +87,7 @@ def simulate(
     from streamid_sim import files
     from streamid_sim.delivery import Delivery, messages
     from streamid_sim.feed import Conditions, Feed
+    from streamid_sim.scenario import load_scenario
 
     period = _span("--every", every, 1 / rate) if every else None
     conditions = Conditions(
@@ -102,6 +104,7 @@ def simulate(
         noise=noise,
         transformer_class=transformer_class,
         junctions=junctions,
+        scenario=load_scenario(scenario) if scenario else (),
     )
     delivery = Delivery(
         concentrated=concentrated,
@@ -116,7 +119,7 @@ def simulate(
         from streamid_sim.networks import load_network, to_grid
     feed = Feed(to_grid(load_network(network)), conditions)
     with file_errors():
-        truth.write_text(json.dumps(feed.truth()) + "\n")
+        truth.write_text(json.dumps(feed.truth(seconds)) + "\n")
         print(f"Wrote the true Y of {len(feed.buses)} buses to {truth}", flush=True)
         blocks = _with_progress(feed.blocks(seconds), conditions.start, seconds)
         if out is None:

@@ -11,15 +11,18 @@ import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.model import Model
 from streamid.formats.events import FaultKind
-from streamid.tracking.evidence import Evidence, gains, projections
-from streamid.tracking.rewiring import MARGIN, PRICE, Change, find_pairs, settle
+from streamid.tracking.evidence import MARGIN, PRICE, Evidence, gains, projections
+from streamid.tracking.rewiring import Rewiring, find_rewiring
 from streamid.tracking.samples import columns
+from streamid.tracking.settling import Change, settle
 from streamid.tracking.setup import Setup
 
 _DEAD = 0.2  # of the usual voltage
-_PATIENCE = 12  # tuples, after which the best explanation is taken even if another comes close
+_PATIENCE = 12  # tuples to wait before a small error at the end of a line is blamed on the sensor
 _MOST_CHANNELS = 4
+_TURN = 1  # radians, by which a line's impedance may change in angle
 
 
 @dataclass(frozen=True)
@@ -46,56 +49,107 @@ def diagnose(evidence: Evidence, setup: Setup) -> Faults | Change | None:
     known, went = evidence.known, dead[-1] & layout.live
     cut = dead[-1][known.model.pairs].sum(axis=1) == 1
     opened = known.model.pairs[cut]
-    known = known.with_loose_shunts(np.unique(opened)).only_branches(~cut)
+    known = known.with_loose_shunts(np.unique(opened), known.model.line_charging).only_branches(~cut)
     known = replace(known, model=replace(known.model, layout=setup.layout.without(dead[-1], layout.eliminated)))
     after = Evidence(known, evidence.baseline, samples, evidence.excused)
     if went.any() and not after.is_quiet and (channels := _wrong_channels(evidence)):
         return _named(evidence, channels)
-    pairs = find_pairs(after)
-    change = None if pairs is None else settle(setup, after, pairs)
-    return change and replace(change, opened=np.vstack([opened, change.opened]))
+    changes = settle(setup, after, rewiring) if (rewiring := find_rewiring(after)) else []
+    return replace(changes[0], opened=np.vstack([opened, changes[0].opened])) if len(changes) == 1 else None
 
 
 def _explain(evidence: Evidence, setup: Setup) -> Faults | Change | None:
-    patient, terms = len(evidence.samples) < _PATIENCE, evidence.model.layout.terms
-    channel_gains, line_gains = _single_gains(evidence)
+    count, model = len(evidence.samples), evidence.model
+    channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence)
     channel, line = int(channel_gains.argmax()), int(line_gains.argmax())
-    channel_fits = _frees(evidence, [channel])
-    directions, drives = evidence.lines[0][:, line * terms : (line + 1) * terms], evidence.lines[1]
-    line_fits = evidence.is_white(_without(evidence.values, directions), terms * len(drives.T))
     best, second = np.sort(np.append(channel_gains, line_gains))[[-1, -2]]
-    if channel_fits and channel_gains[channel] > line_gains[line] - MARGIN:
-        waits = best - second < MARGIN and (patient or best < 200)
-        return None if waits else _named(evidence, [channel])
-    if line_fits and terms == 1:
+    if _frees(evidence, [channel]) and channel_gains[channel] > line_gains[line] - MARGIN:
+        could_be_line = line_gains[line] > channel_gains[channel] - MARGIN
+        if _is_mere_drop(evidence)[channel]:
+            could_be_line |= count < _PATIENCE or channel_gains[channel] < 2 * line_gains[line]
+        return None if could_be_line or best - second < MARGIN else _named(evidence, [channel])
+    channels, changes = _wrong_channels(evidence), []
+    if model.layout.terms == 1 and evidence.is_white(_without(evidence.values, evidence.lines[0][:, [line]])):
         if best - second < MARGIN:
             return None
-        if change := settle(setup, evidence, evidence.model.pairs[[line]]):
-            return change
+        changes = settle(setup, evidence, Rewiring([model.pairs[[line]]], 0))
 
-    channels, pairs = _wrong_channels(evidence), find_pairs(evidence)
-    if pairs is not None and len(pairs) and (not channels or len(pairs) <= len(channels)):
-        change = settle(setup, evidence, pairs)
-        if change and (not channels or len(change.opened) or len(change.closed) or not patient):
-            return change
-        if change and channels:
-            return None
-    return _named(evidence, channels) if channels and len(evidence.samples) > 2 else None
+    # Of two explanations, the one that needs fewer unknown currents or readings is taken.
+    rewiring = None if changes else find_rewiring(evidence)
+    unknowns = rewiring.size * model.layout.slots.shape[1] if rewiring else 0
+    if rewiring and unknowns and (not channels or unknowns <= len(channels)):
+        changes = settle(setup, evidence, rewiring)
+    if len(changes) > 1:
+        return None
+    one_device = len(set(np.tile(model.layout.bus_of, 2)[channels])) == 1
+    if changes and (not channels or len(changes[0].opened) or len(changes[0].closed)):
+        simple = not one_device and len(changes[0].closed) + len(changes[0].changed) <= 1
+        return changes[0] if simple or count > 5 else None
+    if changes and _is_plausible(model, changes[0]):
+        return changes[0] if count > 3 and not _follows_readings(evidence, channels) else None
+    if channels and count > 2 and (one_device or not rewiring or unknowns >= len(channels)):
+        return None if _is_mere_drop(evidence)[channels].all() else _named(evidence, channels)
+    return None
 
 
-def _single_gains(evidence: Evidence) -> tuple[Real, Real]:
-    """How much of the cost each channel and each branch explains on its own, less the price of its parameters."""
-    count, terms = len(evidence.samples), evidence.model.layout.terms
-    along, drive = projections(evidence.directions, evidence.values), evidence.denoised
-    time = np.arange(count) - np.sum(np.abs(drive) ** 2 * np.arange(count), axis=1, keepdims=True) / (
-        np.sum(np.abs(drive) ** 2, axis=1, keepdims=True) + 1e-150
-    )
-    ratio = np.maximum(gains(along, drive), gains(along, evidence.readings))
-    drift, anything = gains(along, drive) + gains(along, drive * time), np.linalg.norm(along, axis=1) ** 2
-    channels = np.max([ratio - PRICE, drift - 2 * PRICE, anything - PRICE - 2 * count], axis=0)
-    channels[[*evidence.excused, *np.flatnonzero(~evidence.model.layout.used_channels)]] = -np.inf
-    lines = gains(projections(evidence.lines[0], evidence.values), evidence.lines[1]).reshape(-1, terms).max(axis=1)
-    return channels, lines - PRICE
+def _channel_gains(evidence: Evidence) -> Real:
+    """How much of the cost each channel explains on its own, as a wrong ratio, a drift or anything, less the price."""
+    count = len(evidence.samples)
+    along, drive = projections(evidence.directions, evidence.values), evidence.readings
+    weight = np.abs(drive) ** 2 + 1e-150
+    time = np.arange(count) - (weight @ np.arange(count) / weight.sum(axis=1))[:, None]
+    ratio = gains(along, drive)
+    drift = gains(along, drive) + gains(along, drive * time)
+    anything = np.linalg.norm(along, axis=1) ** 2 * ~_is_mere_drop(evidence)
+    best: Real = np.max([ratio - PRICE, drift - 2 * PRICE, anything - PRICE - 2 * count], axis=0)
+    best += 2 * MARGIN * (_is_frozen(evidence) & ~evidence.known.idle)
+    best[[*evidence.excused, *np.flatnonzero(~evidence.model.layout.used_channels)]] = -np.inf
+    return best
+
+
+def _line_gains(evidence: Evidence) -> Real:
+    """How much of the cost a new impedance of each branch explains on its own, less the price."""
+    model = evidence.model
+    along, drive = projections(evidence.lines[0], evidence.values), evidence.lines[1]
+    lines = gains(along, drive)
+    if model.layout.terms == 1:
+        lengths = np.linalg.norm(evidence.lines[0], axis=0) * np.linalg.norm(drive, axis=1) ** 2
+        factor = 1 - np.sum(drive.conj() * along, axis=1) / (lengths * model.series[:, 0] + 1e-150)
+        at_an_end = (model.adjacency().sum(axis=0)[model.pairs] == 1).any(axis=1)
+        lines[at_an_end & (np.abs(np.angle(factor)) > _TURN) & (np.abs(factor) > 0.5)] = 0
+    best: Real = lines.reshape(-1, model.layout.terms).max(axis=1) - PRICE
+    return best
+
+
+def _is_mere_drop(evidence: Evidence) -> Mask:
+    """The voltages at the end of a line that are off by no more than a change of that line could make them."""
+    model, layout = evidence.model, evidence.model.layout
+    drop = np.linalg.norm(evidence.lines[1].reshape(len(model.pairs), -1), axis=1)
+    at_bus = np.bincount(model.pairs.ravel(), np.repeat(drop, 2), layout.buses) * (model.adjacency().sum(axis=0) == 1)
+    errors = np.linalg.norm(evidence.directions.conj().T @ evidence.values, axis=1)
+    allowed = 3 * np.append(np.zeros(layout.nodes), at_bus[layout.bus_of]) * np.linalg.norm(evidence.directions, axis=0) ** 2
+    small: Mask = (errors < allowed) & ~_is_frozen(evidence)
+    return small
+
+
+def _is_frozen(evidence: Evidence) -> Mask:
+    sizes = np.array([sample.magnitude for sample in evidence.samples])
+    frozen: Mask = np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
+    return frozen
+
+
+def _is_plausible(old: Model, change: Change) -> bool:
+    """A line whose impedance turned far in angle, or became negative, is no line."""
+    before, after = (old.layout.read_branches(change.changed, model.y) for model in (old, change.model))
+    return bool((np.abs(np.angle(np.sum(after * before.conj(), axis=1))) < _TURN).all())
+
+
+def _follows_readings(evidence: Evidence, channels: list[int]) -> bool:
+    """Whether ratios of these channels, steady or drifting, explain the tuples."""
+    time = np.arange(len(evidence.samples))
+    shapes = [np.outer(evidence.directions[:, k], evidence.readings[k] * time**p).ravel() for k in channels for p in (0, 1)]
+    rest = _without(evidence.values.reshape(-1, 1), np.transpose(shapes))
+    return evidence.is_white(rest.reshape(evidence.values.shape), alarm=2 * MARGIN)
 
 
 def _wrong_channels(evidence: Evidence) -> list[int]:
@@ -138,13 +192,12 @@ def true_and_read(evidence: Evidence, channels: list[int]) -> tuple[Complex, Com
 
 def _named(evidence: Evidence, channels: list[int]) -> Faults:
     layout, kinds = evidence.model.layout, dict[int, FaultKind]()
-    sizes = np.array([sample.magnitude for sample in evidence.samples])
     for channel, true, read in zip(channels, *true_and_read(evidence, channels), strict=True):
         ratios = read / np.where(true == 0, 1, true)
         off = ratios.mean() - 1
         if np.abs(columns(evidence.samples)[channel]).max() < 1e-3 * evidence.baseline.scale[channel]:
             kinds[channel] = "zero"
-        elif np.ptp(sizes[:, channel]) <= 1e-12 * sizes[0, channel]:
+        elif _is_frozen(evidence)[channel]:
             kinds[channel] = "frozen"
         elif np.abs(ratios + 1).max() < 0.05:
             kinds[channel] = "reversed"

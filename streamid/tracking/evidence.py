@@ -13,6 +13,9 @@ from streamid.estimation.refined.likelihood import Residual
 from streamid.tracking.samples import Sample
 from streamid.tracking.watch import ALARM, Baseline, chi_square_limit
 
+PRICE = 6  # what one more parameter of an explanation must gain
+MARGIN = 10  # by which an explanation must beat the next
+
 
 class Evidence:
     """`values` (row, tuple) is white if nothing is wrong. An error of 1 in a channel adds its column of `directions`."""
@@ -47,7 +50,7 @@ class Evidence:
         """Whether what is left of `values`, after `explained` parameters were fitted, looks like noise."""
         if np.vdot(values, values).real > chi_square_limit(values.size - explained):
             return False
-        directions, drives = np.hstack([self.lines[0], self.directions]), np.vstack([self.lines[1], self.denoised])
+        directions, drives = np.hstack([self.lines[0], self.directions]), np.vstack([self.lines[1], self.readings])
         along = projections(directions, values)
         along[[len(self.lines[1]) + channel for channel in self.excused]] = 0
         return bool(np.abs(along).max() ** 2 < ALARM and gains(along, drives).max() < alarm)

@@ -22,6 +22,7 @@ from streamid.tracking.watch import Baseline
 
 _LONGEST_WAIT = 10_080  # tuples between fits
 _TRIMMINGS = 3
+_SOUND = 0.1
 
 
 @dataclass
@@ -38,14 +39,15 @@ class Learner:
     fitted_at: int = 0
     failures: int = 0  # fits in a row that gave no model
     spikes: int = 0
+    sound: bool = True  # whether the baseline is sure enough of its lines to name a change
 
     @classmethod
     def cold(cls, setup: Setup) -> "Learner":
         return cls(setup, RunningMoments.empty(len(setup.channels), setup.decay), due=3 * setup.layout.nodes // 2 + 10)
 
     @classmethod
-    def after_change(cls, setup: Setup, memory: Knowledge) -> "Learner":
-        baseline = Baseline(memory.model, memory.scale, memory.frames, np.inf)
+    def after_change(cls, setup: Setup, model: Model, memory: Knowledge) -> "Learner":
+        baseline = Baseline(model, memory.scale, memory.frames, np.inf)
         return replace(cls.cold(setup), due=4, baseline=baseline, memory=memory)
 
     @property
@@ -98,9 +100,13 @@ class Learner:
         if fit and not len(fit.misfit.unexplained):
             self._release(kept)
             self.baseline, self.fitted_at, self.failures = baseline, self.seen, 0
+            self.sound = bool(self.memory) or (not len(fit.uncertainty.unsure) and fit.uncertainty.rel_error < _SOUND)
         else:
             self.baseline, self.failures = None, self.failures + 1
         return fit
+
+    def give_up_baseline(self) -> None:
+        self.baseline, self.due = None, min(self.due, self.seen + self.seen // 4)
 
     def knowledge(self) -> Knowledge:
         """The model, brought up to date with the moments, and its covariance."""
@@ -114,8 +120,6 @@ class Learner:
     @cached_property
     def _knowledge(self) -> Knowledge:
         assert self.baseline
-        if self.memory and not self.seen:
-            return self.memory
         model = self.baseline.model
         problem = replace(self.problem(self.moments.read()), layout=model.layout)
         return knowledge_of(problem, Linearisation(Residual(model, problem.factor), problem.priors(model)))

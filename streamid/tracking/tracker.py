@@ -18,8 +18,8 @@ from streamid.tracking.evidence import Evidence
 from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
-from streamid.tracking.rewiring import Change
 from streamid.tracking.samples import Sample, columns
+from streamid.tracking.settling import Change
 from streamid.tracking.setup import Setup
 
 _PROBATION = 32  # tuples
@@ -104,16 +104,21 @@ class Tracker:
         if self._is_odd(sample):
             self.run_start = self.run_start if self.run else sample.t
             self.run, self.run_length = [*self.run[-_EVIDENCE:], sample], self.run_length + 1
-            if 2 <= self.run_length <= _EVIDENCE or self.run_length % _EVIDENCE == 0:
+            if not self.learner.sound:
+                if self.run_length > 2:  # It is the model that is wrong.
+                    self.learner.give_up_baseline()
+                    self.probation += self.run
+                    self._end_probation(commit=True)
+            elif self.run_length in (2, 3, 4, 6, 8, 12) or self.run_length % _EVIDENCE == 0:
                 # The first window may hold some of each state, and so may any other if the switching went in steps.
-                spans = {min(len(self.run), 2), max(len(self.run) - 1, 2)}
+                spans = {max(len(self.run) - 1, 2), max(len(self.run) // 2, 2)} if self.run_length > 4 else {max(len(self.run) - 1, 2)}
                 any(self._investigate(self.run[-span:], self.run_start) for span in sorted(spans, reverse=True))
             return
         self._end_run()
         self.probation.append(sample)
         if self.health.excused and self._look_after_faults():
             return
-        if self.suspects or self.ticks % 4 == 0:
+        if self.learner.sound and (self.suspects or self.ticks % 4 == 0):
             self._look_for_small_change()
         limit = min(_PROBATION, self.learner.seen // 4) if not self.health.excused else _PROBATION
         while len(self.probation) > (
@@ -149,7 +154,8 @@ class Tracker:
         evidence = self._evidence(suspects, self.health.excused)
         if evidence and not evidence.is_quiet:
             self.suspects = len(suspects)
-            self._investigate(suspects, suspects[0].t)
+            if len(suspects) <= 8 or self.ticks % 4 == 0:
+                self._investigate(suspects[len(suspects) // 4 :], suspects[0].t)  # the onset is only an estimate
 
     def _investigate(self, samples: Sequence[Sample], since: float, excused: frozenset[int] | None = None) -> bool:
         """Act on the explanation of these tuples, if there is one."""
@@ -167,15 +173,17 @@ class Tracker:
         if isinstance(verdict, Change):
             for channel in self.health.excused - (self.health.excused if excused is None else excused):
                 self.health.clear(channel, since)
-            self._adopt(verdict, since, len(samples))
+            self._adopt(verdict, since, samples)
         else:
             self._excuse(verdict, samples, since)
         return True
 
-    def _adopt(self, change: Change, since: float, windows: int) -> None:
-        self.earlier_windows += self.learner.moments.tuples + windows
+    def _adopt(self, change: Change, since: float, samples: Sequence[Sample]) -> None:
+        self.earlier_windows += self.learner.moments.tuples
         self.outliers += self.learner.spikes
-        self.learner, self.challenger = Learner.after_change(self.setup, change.known), None
+        self.learner, self.challenger = Learner.after_change(self.setup, change.model, change.memory), None
+        for sample in samples if not self.health.excused else ():
+            self.learner.add(sample)
         self._record_change(since, change.opened, change.closed, change.changed)
 
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
@@ -269,9 +277,8 @@ class Tracker:
             learner.refit()
             if not learner.baseline:
                 self._end_probation(commit=True)
-        troubled = self.run_length > _EVIDENCE or (
-            learner.failures and learner.seen > 4 * learner.setup.layout.nodes + 100
-        )
+        failing = learner.failures and learner.seen > 4 * self.setup.layout.nodes + 100
+        troubled = failing or self.run_length > _EVIDENCE or self.suspects > _LONGEST_PROBATION / 2
         if not troubled or self.health.excused:
             self.challenger = None
             return

@@ -93,7 +93,7 @@ class Watch:
         denoised = self._baseline.model.correction[:, None] * z - self._variance[:, None] * (
             self._whitener.conj().T @ residual
         )
-        drive = np.vstack([self._lines @ denoised[len(z) // 2 :], denoised])
+        drive = np.vstack([self._lines @ denoised[len(z) // 2 :], z])
         score = np.cumsum((drive.conj() * (self._probes @ residual))[:, ::-1], axis=1)
         statistic = (np.abs(score) ** 2 / (np.cumsum(np.abs(drive[:, ::-1]) ** 2, axis=1) + 1e-150)).max(axis=0)
         return len(samples) - 1 - int(statistic.argmax()) if statistic.max() > ALARM else None

@@ -41,30 +41,30 @@ class Fit:
         return self.point.model
 
 
-def descend(problem: Problem, model: Model, pooled: bool = False) -> Fit:
+def descend(problem: Problem, model: Model, pooled: bool = False, tolerance: float = _TOLERANCE) -> Fit:
     """Gauss-Newton steps, each after one update of the noise, until the next would gain next to nothing."""
     residual = Residual(model, problem.factor)
+    hopeless = np.inf if problem.learns_noise else 100 * len(residual.values) * (problem.moments.count + 1)
     for steps in range(1, _STEPS + 1):
         change = 0.0
         if problem.learns_noise:
             model, change = update_noise(problem, residual, pooled)
             residual = Residual(model, problem.factor)
         point = Linearisation(residual, problem.priors(residual.model))
-        settled = point.decrement < _TOLERANCE
+        settled = point.decrement < tolerance
         if settled and change < 0.05:
             return Fit(point, True, steps)
         better = _search_line(problem, point) if steps < _STEPS else None
-        if better is None and not settled:
+        if (better is None and not settled) or (steps > 2 and point.cost - point.decrement > hopeless):
             break
         residual = better or point.residual
-    return Fit(point, point.decrement < 10 * _TOLERANCE, steps)
+    return Fit(point, point.decrement < 10 * tolerance, steps)
 
 
 def _search_line(problem: Problem, point: Linearisation) -> Residual | None:
     best, lowest = None, point.cost
     for length in 0.3 ** np.arange(8):
-        for move in (_move_impedances, Model.moved):
-            trial = Residual(move(point.model, length * point.step), problem.factor)
+        for trial in _trials(problem, point, length):
             if (cost := trial.cost + sum(prior.cost(trial.model) for prior in point.priors)) < lowest:
                 best, lowest = trial, cost
             if point.cost - lowest > 0.8 * length * (2 - length) * point.decrement:
@@ -72,6 +72,15 @@ def _search_line(problem: Problem, point: Linearisation) -> Residual | None:
         if best:
             break
     return best
+
+
+def _trials(problem: Problem, point: Linearisation, length: float) -> Iterator[Residual]:
+    """The cost has narrow, curved valleys. A step that leaves one is followed by a second that returns to it."""
+    for move in (_move_impedances, Model.moved):
+        trial = Residual(move(point.model, length * point.step), problem.factor)
+        yield trial
+        if length == 1:
+            yield Residual(move(trial.model, point.step_from(trial)), problem.factor)
 
 
 def _move_impedances(model: Model, step: Complex) -> Model:

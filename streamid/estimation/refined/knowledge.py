@@ -42,11 +42,11 @@ class Knowledge:
         )
         return replace(self, model=self.model.only_branches(keep), covariance=self.covariance[np.ix_(kept, kept)])
 
-    def with_loose_shunts(self, buses: Index) -> Self:
+    def with_loose_shunts(self, buses: Index, siemens: float) -> Self:
         """A line that is switched takes its charging current with it."""
         model, covariance = self.model, self.covariance.copy()
         terms = model.shunt_span.start + (buses[:, None] * model.layout.terms + np.arange(model.layout.terms)).ravel()
-        covariance[terms, terms] += model.line_charging**2
+        covariance[terms, terms] += siemens**2
         return replace(self, covariance=covariance)
 
     def prior(self, model: Model, weight: float) -> Prior:

@@ -34,14 +34,18 @@ class Residual:
         denoised: Complex = self.data - self.deviation[:, None] * (self.leverage.conj().T @ self.values)
         return denoised
 
-    def branch_derivatives(self, pairs: Index) -> "Derivatives":
+    def branch_derivatives(self, pairs: Index, voltages: Complex | None = None) -> "Derivatives":
         n, u = self.model.layout.nodes, self.model.layout.incidence(pairs).T
-        left = (u @ np.ascontiguousarray(self.whitener[:, :n].T).view(float)).view(complex)
-        return Derivatives(-left, (u @ np.ascontiguousarray(self.denoised[n:]).view(float)).view(complex))
+        left, right = self.whitener[:, :n].T, self.denoised[n:] if voltages is None else voltages
+        return Derivatives(*((u @ np.ascontiguousarray(each).view(float)).view(complex) for each in (-left, right)))
 
     def derivatives(self) -> "Derivatives":
-        branches = self.branch_derivatives(self.model.elements)
-        return Derivatives(np.vstack([branches.left, self.whitener.T]), np.vstack([branches.right, self.denoised]))
+        model, n = self.model, self.model.layout.nodes
+        series = self.branch_derivatives(model.pairs)
+        shunts = self.branch_derivatives(model.layout.grounds, self.denoised[n:] / model.correction[n:, None])
+        currents, voltages = self.whitener[:, :n], self.whitener[:, n:] + self.whitener[:, :n] @ model.shunt_on_corrected
+        left = np.vstack([series.left, shunts.left, currents.T, voltages.T])
+        return Derivatives(left, np.vstack([series.right, shunts.right, self.denoised]))
 
 
 @dataclass(frozen=True)
@@ -74,10 +78,9 @@ class Linearisation:
         self.residual, self.priors, self.model = residual, priors, residual.model
         self.cost = residual.cost + sum(prior.cost(self.model) for prior in priors)
         self.derivatives = residual.derivatives()
-        curvature, gradient = self.derivatives.information(), self.derivatives.gradient(residual.values)
+        curvature = self.derivatives.information()
         for prior in priors:
             curvature[np.ix_(prior.where, prior.where)] += prior.precision
-            gradient[prior.where] += prior.precision @ (self.model.parameters[prior.where] - prior.mean)
         # Damping: a branch that the data say nothing of stays where it is, and gets a variance of its own size.
         series = np.arange(self.model.series.size)
         curvature[series, series] += np.repeat(np.maximum(self.model.reach, 1e-30) ** -2, self.model.layout.terms)
@@ -87,8 +90,26 @@ class Linearisation:
         curvature *= self._scale[:, None]
         np.fill_diagonal(curvature, 1 + 1e-13)
         self._root = cholesky(curvature, overwrite_a=True, check_finite=False)
-        self.step = -self._scale * cho_solve((self._root, False), self._scale * gradient, check_finite=False)
+        gradient = self._gradient(residual)
+        self.step = self._solve(-gradient)
         self.decrement = float(-np.vdot(gradient, self.step).real)  # what the step should take off the cost
+
+    def step_from(self, nearby: Residual) -> Complex:
+        """The step from another point, with this one's derivatives."""
+        return self._solve(-self._gradient(nearby))
+
+    def _gradient(self, residual: Residual) -> Complex:
+        values = residual.values
+        if residual is not self.residual:  # Each point whitens in a basis of its own.
+            values = self.residual.leverage @ (residual.leverage.conj().T @ values)
+        gradient = self.derivatives.gradient(values)
+        for prior in self.priors:
+            gradient[prior.where] += prior.precision @ (residual.model.parameters[prior.where] - prior.mean)
+        return gradient
+
+    def _solve(self, vector: Complex) -> Complex:
+        solved: Complex = self._scale * cho_solve((self._root, False), self._scale * vector, check_finite=False)
+        return solved
 
     def half_solve(self, columns: Complex) -> Complex:
         """X with XᴴX = columnsᴴ H⁻¹ columns."""

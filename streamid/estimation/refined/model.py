@@ -36,8 +36,17 @@ class Model:
 
     @cached_property
     def constraint(self) -> Complex:
-        """The rows of [1, −Y] that belong to metered nodes."""
-        return np.hstack([np.eye(len(self.y)), -self.y])[self.layout.metered]
+        """The rows of [1, −Y] that belong to metered nodes, for corrected data."""
+        y = self.layout.assemble(self.pairs, self.series) + self.shunt_on_corrected
+        return np.hstack([np.eye(len(y)), -y])[self.layout.metered]
+
+    @cached_property
+    def shunt_on_corrected(self) -> Complex:
+        """The shunts act on the voltages as they are read, which keeps the sum of the currents linear in the parameters.
+
+        That sum is known so closely that the product of a shunt and a correction would bend the cost sharply.
+        """
+        return self.layout.assemble(self.layout.grounds, self.shunt) / self.correction[self.layout.nodes :]
 
     @property
     def parameters(self) -> Complex:

@@ -22,26 +22,29 @@ def threshold(layout: Layout) -> float:
 def search(problem: Problem, model: Model, hint: Real | None = None, pooled: bool = False) -> tuple[Fit, "Candidates"]:
     """Fit, prune and add until the topology stands. `hint` (bus, bus) is large where a branch is likely."""
     layout = problem.layout
-    pruned = np.zeros((layout.buses,) * 2, int)  # a branch that was dropped twice is not tried again
+    # A very short line in a loop fails the Wald test although it is needed, so one that keeps coming back stays.
+    # So does one that is remembered, since the data that showed it are gone.
+    pruned = np.zeros((layout.buses,) * 2, int)
+    if problem.memory:
+        pruned += 2 * (problem.memory.model if problem.learns_noise else model).adjacency()
     steps = 0
     while True:
         fit = descend(problem, model, pooled)
-        if len((model := prune(fit.point)).pairs) < len(fit.model.pairs):
+        if len((model := prune(fit.point, pruned > 1)).pairs) < len(fit.model.pairs):
             pruned += fit.model.adjacency() & ~model.adjacency()
             steps, fit = steps + fit.steps, descend(problem, model, pooled)
         steps += fit.steps
         candidates = Candidates.of(fit.point, shortlist(fit.point, hint))
         room = max(6 * layout.buses, 800 // layout.terms) - len(fit.model.pairs)
-        most = min(room, max(layout.buses // 2, len(model.pairs) // 3))
-        new = candidates.select(pruned[tuple(candidates.pairs.T)] < 2, most)
+        new = candidates.select(min(room, max(layout.buses // 2, len(model.pairs) // 3)))
         model = fit.model.with_branches(new)
-        if fit.converged and not len(new) and len(prune(fit.point).pairs) == len(model.pairs):
+        if fit.converged and not len(new) and len(prune(fit.point, pruned > 1).pairs) == len(model.pairs):
             return fit, candidates
         if steps > _STEPS or not (fit.converged or len(new)):
             return replace(fit, converged=False), candidates
 
 
-def prune(point: Linearisation) -> Model:
+def prune(point: Linearisation, protected: Mask) -> Model:
     """Drop the least significant branch for as long as there is one, but never cut the grid apart."""
     model, layout = point.model, point.model.layout
     k, size = layout.terms, model.series.size
@@ -49,11 +52,8 @@ def prune(point: Linearisation) -> Model:
     if not size or significance(model.series, blocks(point.covariance[:size, :size], k)).min() > limit:
         return model
     cov, step = point.covariance[:, :size].copy(), np.zeros(len(point.step), complex)
-    keep, needed, islands = (
-        np.ones(len(model.pairs), bool),
-        np.zeros(len(model.pairs), bool),
-        layout.islands(model.pairs),
-    )
+    keep, needed = np.ones(len(model.pairs), bool), protected[tuple(model.pairs.T)]
+    islands = layout.islands(model.pairs)
     while len(open_ := np.flatnonzero(keep & ~needed)):
         statistic = significance(values.reshape(-1, k)[open_], blocks(cov[:size], k)[open_])
         if statistic.min() > limit:
@@ -90,9 +90,9 @@ class Candidates:
         information = own - half.conj().T @ half + np.diag(floor)
         return cls(point.model.layout, pairs, score, information, point.finish_solve(half))
 
-    def select(self, allowed: Mask, most: int) -> Index:
+    def select(self, most: int) -> Index:
         """The most significant candidate, then the most significant given that one, and so on."""
-        k, chosen, allowed = self.layout.terms, [], allowed.copy()
+        k, chosen, allowed = self.layout.terms, [], np.ones(len(self.pairs), bool)
         score, own = self.score.copy(), blocks(self.information, k).copy()
         taken = np.zeros((len(score), 0), complex)  # the information is reduced by taken takenᴴ
         while len(chosen) < most and len(open_ := np.flatnonzero(allowed)):

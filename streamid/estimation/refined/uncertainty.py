@@ -80,7 +80,8 @@ def _doubtful(
     model, k = point.model, point.model.layout.terms
     limit = threshold(model.layout) / 2
     doubtful = significance(model.series, series) < limit
-    rivals = ~model.bypasses(problem.junctions)[tuple(candidates.pairs.T)]
+    # No data can tell a line around a junction from the lines through it, unless those are remembered.
+    rivals = ~model.bypasses(problem.junctions & (problem.memory is None))[tuple(candidates.pairs.T)]
     variance = np.linalg.inv(blocks(candidates.information, k)[rivals])
     value = variance @ candidates.score.reshape(-1, k, 1)[rivals]
     influence = candidates.influence[: model.series.size].reshape(len(model.pairs), k, len(rivals), k)

@@ -1,0 +1,75 @@
+"""What the benchmarks share."""
+
+import os
+import re
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from streamid.config import FeederConfig
+from streamid.estimation.moments import Moments
+from streamid.formats.frames import Frames
+from streamid.tracking.feeder import Feeder
+
+DAY = 86400
+WEEK = 7 * DAY
+DOCS = Path(__file__).parents[1] / "docs"
+PAGE = DOCS / "benchmarks.md"
+
+
+def error(y, truth):
+    return float(np.linalg.norm(y - truth) / np.linalg.norm(truth))
+
+
+def percent(share):
+    return f"{float(f'{100 * share:.2g}'):g} %"
+
+
+def moments_of(v, i):
+    """Of tuples that are turned as the daemon turns them."""
+    z = np.hstack([i, v]) * np.exp(-1j * np.angle(v.sum(axis=1, keepdims=True)))
+    return Moments(z.mean(axis=0), np.cov(z.T, ddof=0), len(z))
+
+
+def feeder_for(feed, **settings):
+    return Feeder("benchmark", FeederConfig(buses=tuple(feed.buses), **settings))
+
+
+def push(feeder, record, first=0, end=None):
+    rows = slice(first, end)
+    values = np.hstack([record.i[rows], record.v[rows]])
+    frames = Frames.from_rows(record.t[rows], values)
+    return feeder.push(frames.keep(np.ones(len(frames.value), bool)))
+
+
+def timed(action, repeats=1):
+    """The result, and the least of the times taken."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = action()
+        times.append(time.perf_counter() - started)
+    return result, min(times)
+
+
+def in_parallel(function, arguments):
+    with ProcessPoolExecutor(min(os.cpu_count(), 8)) as pool:
+        return list(pool.map(function, *zip(*arguments, strict=True)))
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def write_section(name, text):
+    """Print a result, and unless the run is a quick one, put it between its markers in the docs."""
+    print(f"\n{name}\n{text}", flush=True)
+    if not os.environ.get("STREAMID_BENCH_QUICK"):
+        page, count = re.subn(
+            rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", lambda m: m[1] + text + m[2], PAGE.read_text(), flags=re.DOTALL
+        )
+        assert count == 1, f"{PAGE} has no markers for {name}"
+        PAGE.write_text(page)

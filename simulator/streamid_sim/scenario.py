@@ -1,0 +1,175 @@
+"""Scripted happenings: switching, disturbances that are no change of the grid, and sensor faults."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import msgspec
+import numpy as np
+
+from streamid.arrays import Complex, Mask, Real
+from streamid.config import parse_section, read_toml
+from streamid.durations import Duration
+from streamid.errors import StreamidError, quoted
+from streamid_sim.grid import Grid
+
+Pair = tuple[str, str]
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+
+
+class Step(msgspec.Struct, frozen=True, kw_only=True):
+    """Times count from the start of the feed. Without `until`, a step lasts."""
+
+    at: Duration
+    until: Duration | None = None
+
+    def during(self, t: Real) -> Mask:
+        return (t >= self.at - 1e-6) & (t < (self.until or math.inf) - 1e-6)
+
+
+class Switch(Step, frozen=True, kw_only=True):
+    open: tuple[Pair, ...] = ()
+    close: tuple[Pair, ...] = ()
+
+
+class Impedance(Step, frozen=True, kw_only=True):
+    line: Pair
+    factor: Positive
+
+
+class Load(Step, frozen=True, kw_only=True):
+    factor: float
+    bus: str | None = None  # all of them by default
+
+
+class Solar(Step, frozen=True, kw_only=True):
+    factor: float
+    over: Duration = Duration(600)
+
+
+class Tap(Step, frozen=True, kw_only=True):
+    percent: float
+
+
+class Frequency(Step, frozen=True, kw_only=True):
+    hertz: float
+
+
+class Gap(Step, frozen=True, kw_only=True):
+    pass
+
+
+class Sensor(Step, frozen=True, kw_only=True):
+    channel: str
+    fault: Literal["reversed", "frozen", "zero", "ratio", "spike"]
+    factor: float = 1.05  # of a ratio or a spike
+
+
+class Silence(Step, frozen=True, kw_only=True):
+    bus: str
+
+
+class Clock(Step, frozen=True, kw_only=True):
+    bus: str
+    ppm: float = 0.1
+
+
+KINDS = {kind.__name__.lower(): kind for kind in Step.__subclasses__()}
+
+
+def load_scenario(path: Path) -> tuple[Step, ...]:
+    tables = read_toml(path)
+    if set(tables) != {"step"} or not isinstance(tables["step"], list):
+        raise StreamidError(f"{path}: expected only [[step]] tables")
+    steps = []
+    for number, table in enumerate(tables["step"], 1):
+        where = f"{path}: step {number}: "
+        if (kind := KINDS.get(str(table.pop("kind", None)) if isinstance(table, dict) else "")) is None:
+            raise StreamidError(f"{where}kind: expected one of {', '.join(KINDS)}")
+        steps.append(step := parse_section(kind, table, where))
+        if step.until is not None and step.until <= step.at:
+            raise StreamidError(f"{where}until: expected a time after at")
+    return tuple(steps)
+
+
+class Script:
+    """A scenario on a grid."""
+
+    def __init__(self, steps: Sequence[Step], grid: Grid, measured: Sequence[str]) -> None:
+        self._steps, self._grid, self._measured = sorted(steps, key=lambda step: step.at), grid, list(measured)
+        self._frozen: dict[Step, complex] = {}
+        wired = [step for step in self._steps if isinstance(step, Switch | Impedance)]
+        self.changes: list[float] = sorted({0.0, *(t for step in wired for t in (step.at, step.until) if t)})
+        self.grids = [self._wired(t) for t in self.changes]
+        self.disturb(np.zeros(1), *np.ones((2, 1, len(grid.y)), complex))  # so that a wrong name shows at once
+        self.spoil(np.full(1, -1.0), *np.ones((2, 1, len(measured)), complex))
+
+    def disturb(self, t: Real, demand: Complex, solar: Complex) -> tuple[Real, Real]:
+        """Scale the powers in place, and return the slack voltage's factor and the frequency's excursion."""
+        tap, hertz = np.ones(len(t)), np.zeros(len(t))
+        for step in self._steps:
+            during = step.during(t)
+            if isinstance(step, Load):
+                demand[during, _find(step.bus, self._grid.buses) if step.bus else slice(None)] *= step.factor
+            elif isinstance(step, Solar):
+                solar[during] *= 1 + (step.factor - 1) * np.minimum((t[during, None] - step.at) / (step.over or 1e-9), 1)
+            elif isinstance(step, Tap):
+                tap[during] *= 1 + step.percent / 100
+            elif isinstance(step, Frequency):
+                hertz[during] += step.hertz
+        return tap, hertz
+
+    def spoil(self, t: Real, v: Complex, i: Complex) -> None:
+        """Apply the faults in place. What is not sent becomes NaN."""
+        for step in self._steps:
+            during = step.during(t)
+            if isinstance(step, Sensor):
+                self._spoil_channel(step, t, v, i)
+            elif isinstance(step, Gap):
+                v[during] = i[during] = np.nan
+            elif isinstance(step, Silence | Clock):
+                turn = 2 * np.pi * 50 * step.ppm * 1e-6 * (t[during] - step.at) if isinstance(step, Clock) else np.nan
+                for z in (v, i):
+                    z[during, _find(step.bus, self._measured)] *= np.exp(1j * turn)
+
+    def _spoil_channel(self, step: Sensor, t: Real, v: Complex, i: Complex) -> None:
+        names = [f"{bus}.{kind}" for kind in "vi" for bus in self._measured]
+        which, column = divmod(_find(step.channel, names), len(self._measured))
+        readings, during = (v, i)[which][:, column], step.during(t)
+        if not during.any():
+            return
+        if step.fault == "spike":
+            readings[during.argmax()] *= 1 if step in self._frozen else step.factor
+        first = self._frozen.setdefault(step, readings[during.argmax()])
+        if step.fault == "frozen":
+            readings[during] = first
+        elif step.fault != "spike":
+            readings[during] *= {"reversed": -1, "zero": 0, "ratio": step.factor}[step.fault]
+
+    def _wired(self, t: float) -> Grid:
+        grid = self._grid
+        for step in self._steps:
+            if not step.during(np.array([t]))[0]:
+                continue
+            if isinstance(step, Switch):
+                for pairs, closed in ((step.open, False), (step.close, True)):
+                    for key in (self._line(pair) for pair in pairs):
+                        grid = grid.with_line(key, replace(grid.lines[key], closed=closed))
+            elif isinstance(step, Impedance):
+                key = self._line(step.line)
+                grid = grid.with_line(key, replace(grid.lines[key], series=grid.lines[key].series / step.factor))
+        return grid
+
+    def _line(self, pair: Pair) -> tuple[int, int]:
+        a, b = sorted(_find(bus, self._grid.buses) for bus in pair)
+        if (a, b) not in self._grid.lines:
+            raise StreamidError(f"scenario: the network has no line between {quoted(pair[0])} and {quoted(pair[1])}")
+        return a, b
+
+
+def _find(name: str, names: list[str]) -> int:
+    if name not in names:
+        raise StreamidError(f"scenario: {quoted(name)} is not among the feed's names, such as {quoted(names[-1])}")
+    return names.index(name)
