@@ -69,7 +69,10 @@ def write_section(name, text):
     print(f"\n{name}\n{text}", flush=True)
     if not os.environ.get("STREAMID_BENCH_QUICK"):
         page, count = re.subn(
-            rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)", lambda m: m[1] + text + m[2], PAGE.read_text(), flags=re.DOTALL
+            rf"(<!-- {name} -->\n).*?(<!-- /{name} -->)",
+            lambda m: m[1] + text + m[2],
+            PAGE.read_text(),
+            flags=re.DOTALL,
         )
         assert count == 1, f"{PAGE} has no markers for {name}"
         PAGE.write_text(page)

@@ -69,7 +69,9 @@ def follow(feeder, feed, scenario, kind, at):
                 if recovering and off < RECOVERED_ERROR:
                     outcome.recovered = windows
     changes = [tuple(map(frozenset, (e.opened, e.closed, e.changed))) for e in events if isinstance(e, TopologyChange)]
-    faults, wells = (sorted(e.channel for e in events if isinstance(e, kind)) for kind in (SensorFault, SensorRecovered))
+    faults, wells = (
+        sorted(e.channel for e in events if isinstance(e, kind)) for kind in (SensorFault, SensorRecovered)
+    )
     due = [(scenario.opened, scenario.closed, scenario.changed), (scenario.closed, scenario.opened, scenario.changed)]
     outcome.confused = bool(scenario.channels and changes)
     outcome.right = faults == wells == sorted(scenario.channels) and changes == ([] if scenario.channels else due)
@@ -103,7 +105,9 @@ def run(quick=False):
         these = [o for o in outcomes if kind in (o.kind, "all")]
         recovery = spread([o.recovered for o in these if o.kind in scenarios.CHANGES])
         right = f"{np.mean([o.right for o in these]):.0%}".replace("%", " %")
-        rows.append((kind, len(these), spread([o.seen for o in these]), spread([o.named for o in these]), right, recovery))
+        rows.append(
+            (kind, len(these), spread([o.seen for o in these]), spread([o.named for o in these]), right, recovery)
+        )
     text = table(("scenario", "runs", "seen", "named", "named correctly", "recovered"), rows)
     text += (
         f"\nSensor faults reported as a change of the grid: {sum(o.confused for o in outcomes)}. Results that were `ok`"

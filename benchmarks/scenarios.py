@@ -26,7 +26,9 @@ def draw(kind, grid, at, until, rng):
     if kind in FAULTS:
         bus = grid.buses[rng.choice(grid.injecting)]
         if kind in ("clock", "silent"):
-            step = Silence(bus=bus, **times) if kind == "silent" else Clock(bus=bus, ppm=10 ** rng.uniform(-2, 0), **times)
+            step = (
+                Silence(bus=bus, **times) if kind == "silent" else Clock(bus=bus, ppm=10 ** rng.uniform(-2, 0), **times)
+            )
             return Scenario(step, channels=frozenset({f"{bus}.v", f"{bus}.i"}))
         channel = f"{bus}.{'i' if kind == 'reversed' else rng.choice(['v', 'i'])}"
         factor = 1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-2, -1)
@@ -45,7 +47,9 @@ def draw(kind, grid, at, until, rng):
     lines = [pair for pair, line in grid.lines.items() if line.closed]
     if kind == "impedance":
         line = named(pick(lines))
-        return Scenario(Impedance(line=min(line), factor=rng.uniform(1.2, 2) ** rng.choice([-1, 1]), **times), changed=line)
+        return Scenario(
+            Impedance(line=min(line), factor=rng.uniform(1.2, 2) ** rng.choice([-1, 1]), **times), changed=line
+        )
     if kind == "dead part":
         line = named(pick([pair for pair in lines if 0 < cuts_off(grid, pair) < 0.6]))
         return Scenario(Switch(open=tuple(line), **times), opened=line)
@@ -53,7 +57,12 @@ def draw(kind, grid, at, until, rng):
     meshed = grid.with_line(tie, replace(grid.lines[tie], closed=True))
     line = frozenset()
     while kind == "switching" and not (line and _carries(meshed, pair)):
-        line = named(pair := pick([p for p in lines if cuts_off(grid, p) and not cuts_off(meshed, p)] or [p for p in lines if not cuts_off(meshed, p)]))
+        line = named(
+            pair := pick(
+                [p for p in lines if cuts_off(grid, p) and not cuts_off(meshed, p)]
+                or [p for p in lines if not cuts_off(meshed, p)]
+            )
+        )
         if rng.random() < 0.05:
             return draw(kind, grid, at, until, rng)
     return Scenario(Switch(open=tuple(line), close=tuple(named(tie)), **times), opened=line, closed=named(tie))
@@ -80,7 +89,10 @@ def disturbances(grid, days, rng):
         def bus():
             return grid.buses[rng.choice(grid.injecting[1:])]
 
-        steps += [Load(bus=bus(), factor=rng.choice([0, 3]), **span(300)), Load(factor=rng.choice([0.5, 1.3]), **span(120))]
+        steps += [
+            Load(bus=bus(), factor=rng.choice([0, 3]), **span(300)),
+            Load(factor=rng.choice([0.5, 1.3]), **span(120)),
+        ]
         steps += [Solar(factor=rng.choice([0, 2]), **span(120)), Frequency(hertz=rng.uniform(-0.5, 0.5), **span(20))]
         steps += [Tap(percent=rng.choice([-1.5, 1.5]), **span(400)) for _ in range(4)]
         steps += [Gap(**span(180))]

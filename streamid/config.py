@@ -13,6 +13,8 @@ import msgspec
 from streamid.durations import Duration, parse_duration
 from streamid.errors import StreamidError, quoted
 
+MOST_NODES = 600
+
 
 class _Section(msgspec.Struct, frozen=True, kw_only=True):
     pass
@@ -24,6 +26,19 @@ class KafkaConfig(_Section, frozen=True, kw_only=True):
     input_topic: str = "phasors"
     estimates_topic: str = "streamid.estimates"
     events_topic: str = "streamid.events"
+    state_topic: str = "streamid.state"
+    session_timeout: Duration = Duration(10)
+    stall_timeout: Duration = Duration(120)
+    security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
+    ssl_cafile: str | None = None
+    ssl_certfile: str | None = None
+    ssl_keyfile: str | None = None
+    ssl_key_password_env: str | None = None
+    ssl_key_password_file: str | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = "SCRAM-SHA-512"
+    sasl_username: str | None = None
+    sasl_password_env: str | None = None
+    sasl_password_file: str | None = None
 
     def __post_init__(self) -> None:
         for server in self.servers:
@@ -34,6 +49,19 @@ class KafkaConfig(_Section, frozen=True, kw_only=True):
             _require(bool(re.fullmatch(r"[\w.-]{1,249}", topic, re.ASCII)), key, "letters, digits, '.', '_' or '-'")
         for key, topic in reversed(topics.items()):
             _require(list(topics.values()).count(topic) == 1, key, f"a topic of its own, but {topic!r} is used twice")
+        _require(self.session_timeout >= 1, "session_timeout", "at least 1s")
+        _require(self.stall_timeout >= 1, "stall_timeout", "at least 1s")
+        for key in self.__struct_fields__:
+            layer = key.partition("_")[0].upper()
+            if layer in ("SSL", "SASL") and key != "sasl_mechanism" and getattr(self, key) is not None:
+                _require(layer in self.security_protocol, "security_protocol", f"one with {layer}, since {key} is set")
+        _require(
+            bool(self.ssl_certfile or not self.ssl_keyfile), "ssl_certfile", "a certificate to go with ssl_keyfile"
+        )
+        if "SASL" in self.security_protocol:
+            _require(bool(self.sasl_username), "sasl_username", f"a user name, for {self.security_protocol}")
+            given = [self.sasl_password_env, self.sasl_password_file].count(None) == 1
+            _require(given, "sasl_password_env", "either this key or sasl_password_file")
 
     @property
     def servers(self) -> list[str]:
@@ -71,6 +99,8 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         _require(len(self.buses) >= 2, "buses", "at least two buses")
+        _require(len(self.buses) <= MOST_NODES, "buses", f"at most {MOST_NODES} buses")
+        _require(self.lateness <= 1000 * self.window + 10, "lateness", "at most 1,000 windows")
         for bus, count in Counter(self.buses).items():
             _require(bool(bus) and bus.isprintable(), "buses", f"printable names, got {quoted(bus)}")
             _require(count == 1, "buses", f"each bus once, but {quoted(bus)} is listed {count} times")
@@ -121,8 +151,8 @@ def parse_config(tables: dict[str, Any]) -> Config:
     if not isinstance(feeders, dict) or not feeders:
         raise StreamidError('feeders: expected at least one table such as [feeders.north] with buses = ["b0", "b1"]')
     for name in feeders:
-        if not name or not name.isprintable():
-            raise StreamidError(f"feeders: expected printable names, got {quoted(name)}")
+        if not 0 < len(name) <= 200 or not name.isprintable():
+            raise StreamidError(f"feeders: expected printable names of up to 200 characters, got {quoted(name)}")
     return Config(
         kafka=parse_section(KafkaConfig, tables["kafka"], "kafka.") if "kafka" in tables else None,
         http=parse_section(HttpConfig, tables.get("http", {}), "http."),

@@ -1,32 +1,42 @@
 """Parts of the daemon that need no broker."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
+import pytest
 
 from streamid.formats.drops import Drop, Drops
-from streamid.formats.result import Estimate, Result
+from streamid.formats.result import Branch, ChannelState, Estimate, Result
 from streamid.service.logs import DropLog
-from streamid.service.publisher import LARGEST_RECORD, fitted
-from streamid.service.worker import Published
+from streamid.service.outcome import LARGEST_RECORD, fitted
 
 
 def test_drops_are_logged_at_a_limited_rate_and_none_is_left_out(caplog):
     drops, now = Drops(), 0
-    log = DropLog("feeder north", lambda: now)
+    log = DropLog("feeder north", clock=lambda: now)
     for now in range(200):
         drops.add(Drop.LATE, 10 * (now < 100))
         log.update(drops)
     assert [record.getMessage().split()[3] for record in caplog.records] == ["10", "600", "390"]
 
 
-def test_matrices_too_large_for_a_record_are_named_as_omitted():
-    dense = Estimate(np.random.default_rng(0).normal(size=(120, 240)).view(complex))
-    estimates = {"wcwf": dense, "map_lambda": dense, "wiener": dense}
-    result = Result(feeder="north", nodes=[f"b{k}" for k in range(120)], best="wcwf", estimates=estimates)
-    record = fitted(Published(result, result.to_json(), 0, None))
-    assert len(record) <= LARGEST_RECORD
-    assert (list(json.loads(record)["estimates"]), json.loads(record)["omitted"]) == (
-        ["wcwf"],
-        ["map_lambda", "wiener"],
+@pytest.mark.parametrize(
+    ("nodes", "omitted"), [(30, []), (120, ["wiener", "map_lambda"]), (600, ["wiener", "map_lambda", "wcwf"])]
+)
+def test_matrices_too_large_for_a_record_are_named_as_omitted(nodes, omitted):
+    names, dense = (
+        [f"bus number {k}" for k in range(nodes)],
+        np.random.default_rng(0).normal(size=(nodes, 2 * nodes)).view(complex),
     )
+    estimates = {"refined": Estimate(np.triu(np.tril(dense, 1), -1))} | dict.fromkeys(
+        ("wcwf", "map_lambda", "wiener"), Estimate(dense)
+    )
+    branches = [Branch(a, b, *dense.real[0, :4].tolist(), False) for a, b in pairwise(names)]
+    channels = {f"{name}.{kind}": ChannelState(1, None, *dense.real[0, :5].tolist()) for name in names for kind in "vi"}
+    record, whole = fitted(
+        Result(feeder="north", nodes=names, best="refined", estimates=estimates, branches=branches, channels=channels)
+    )
+    assert len(record) <= LARGEST_RECORD
+    assert (json.loads(record)["omitted"], whole) == (omitted, not omitted)
+    assert set(json.loads(record)["estimates"]) == set(estimates) - set(omitted)

@@ -119,7 +119,9 @@ class Feed:
             times = day * DAY - c.start % DAY // step * step + step * np.arange(steps)
             load, solar = demand(grid.load, steps, rng), grid.solar * profiles.sunshine(len(grid.y), steps, rng) + 0j
             tap, hertz = self._script.disturb(times, load, solar)
-            source = grid.source * (tap[:, None] + c.slack_sd * profiles.wander(steps, len(grid.slack), step / 3000, rng))
+            source = grid.source * (
+                tap[:, None] + c.slack_sd * profiles.wander(steps, len(grid.slack), step / 3000, rng)
+            )
             v, i = np.zeros((2, *load.shape), complex)
             state = np.maximum(np.searchsorted(self._script.changes, times + 1e-6) - 1, 0)
             for k in np.unique(state):

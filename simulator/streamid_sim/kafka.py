@@ -11,7 +11,7 @@ from aiokafka.partitioner import DefaultPartitioner
 
 from streamid.config import KafkaConfig
 from streamid.errors import StreamidError
-from streamid.service.broker import client_options, create_topics
+from streamid.service.broker import client_options, create_topics, started
 from streamid_sim.delivery import Timed
 
 _TICK = 0.02  # seconds between sends, at least
@@ -38,15 +38,12 @@ class Pace:
 
 async def send(kafka: KafkaConfig, feeder: str, batches: Iterator[list[Timed]], pace: Pace) -> int:
     """Send everything in order, keyed by the feeder, and return the number of messages."""
-    producer = AIOKafkaProducer(**client_options(kafka), acks="all", max_batch_size=1 << 19)
     try:
         await create_topics(kafka, {kafka.input_topic: {}})
-        await producer.start()
-        return await _send(producer, kafka.input_topic, feeder.encode(), batches, pace)
+        async with started(AIOKafkaProducer(**client_options(kafka), acks="all", max_batch_size=1 << 19)) as producer:
+            return await _send(producer, kafka.input_topic, feeder.encode(), batches, pace)
     except KafkaError as error:
         raise StreamidError(f"cannot write to Kafka at {kafka.bootstrap}: {error}") from None
-    finally:
-        await producer.stop()
 
 
 async def _send(producer: AIOKafkaProducer, topic: str, key: bytes, batches: Iterator[list[Timed]], pace: Pace) -> int:

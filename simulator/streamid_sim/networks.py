@@ -100,7 +100,9 @@ def to_grid(net: Any) -> Grid:
     slack = np.flatnonzero(np.isin(keep, case["ref"]))
     steady[np.abs(steady) < 0.01] = steady[slack] = load[slack] = solar[slack] = 0
     bus_of = {index: list(names).index(lookup[index]) for index in net.bus.index if lookup[index] in names}
-    return Grid(list(names.values()), kron_reduce(y, keep), slack, v[keep][slack], load, solar, steady, _lines(net, bus_of))
+    return Grid(
+        list(names.values()), kron_reduce(y, keep), slack, v[keep][slack], load, solar, steady, _lines(net, bus_of)
+    )
 
 
 def _lines(net: Any, bus_of: dict[int, int]) -> dict[tuple[int, int], Line]:

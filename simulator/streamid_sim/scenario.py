@@ -114,7 +114,9 @@ class Script:
             if isinstance(step, Load):
                 demand[during, _find(step.bus, self._grid.buses) if step.bus else slice(None)] *= step.factor
             elif isinstance(step, Solar):
-                solar[during] *= 1 + (step.factor - 1) * np.minimum((t[during, None] - step.at) / (step.over or 1e-9), 1)
+                solar[during] *= 1 + (step.factor - 1) * np.minimum(
+                    (t[during, None] - step.at) / (step.over or 1e-9), 1
+                )
             elif isinstance(step, Tap):
                 tap[during] *= 1 + step.percent / 100
             elif isinstance(step, Frequency):

@@ -6,12 +6,13 @@ from typing import Annotated
 
 import typer
 
-from streamid.cli import demo, identify, run, simulate
+from streamid.cli import demo, identify, run, simulate, state
 from streamid.errors import StreamidError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (demo.demo, run.run, identify.identify, simulate.simulate):
     app.command()(command)
+app.add_typer(state.app, name="state")
 
 
 def _print_version(asked: bool) -> None:

@@ -7,8 +7,10 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
+from streamid.config import Config, FeederConfig, KafkaConfig
 from streamid.durations import Duration, parse_duration
-from streamid.errors import StreamidError
+from streamid.errors import StreamidError, listed, quoted
+from streamid.formats.messages import parse_time
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -26,6 +28,27 @@ def duration_flag(flag: str, text: str) -> Duration:
         return parse_duration(text)
     except ValueError as error:
         raise StreamidError(f"{flag}: {error}") from None
+
+
+def time_flag(flag: str, text: str) -> float:
+    try:
+        return parse_time(text)
+    except ValueError:
+        raise StreamidError(f"{flag}: expected a time such as 2026-01-01T00:00:00Z, got {quoted(text)}") from None
+
+
+def kafka_of(config: Config, path: Path) -> KafkaConfig:
+    if config.kafka is None:
+        raise StreamidError(f'{path}: kafka.bootstrap: this key is required, such as "127.0.0.1:9092" under [kafka]')
+    return config.kafka
+
+
+def pick_feeder(config: Config, path: Path, name: str | None) -> tuple[str, FeederConfig]:
+    if name is None and len(config.feeders) == 1:
+        (name,) = config.feeders
+    if name not in config.feeders:
+        raise StreamidError(f"--feeder: expected one of the feeders in {path}: {listed(config.feeders)}")
+    return name, config.feeders[name]
 
 
 def check_output(path: Path, inputs: list[Path]) -> None:

@@ -7,10 +7,9 @@ import msgspec
 import typer
 from threadpoolctl import threadpool_limits
 
-from streamid.cli.common import check_output, duration_flag, file_errors, progress_bar
+from streamid.cli.common import check_output, duration_flag, file_errors, pick_feeder, progress_bar
 from streamid.cli.summary import print_summary
 from streamid.config import FeederConfig, load_config
-from streamid.errors import StreamidError, listed
 from streamid.tracking.feeder import Feeder
 from streamid.tracking.report import report
 
@@ -28,7 +27,7 @@ def identify(
     check_output(out, [*files, config] if config else files)
     recording = Recording(files)
     if config:
-        name, settings = _configured_feeder(config, feeder)
+        name, settings = pick_feeder(load_config(config), config, feeder)
     else:
         name, settings = feeder or files[0].stem, FeederConfig(buses=recording.buses())
     if window:
@@ -46,12 +45,3 @@ def identify(
     with file_errors():
         out.write_bytes(result.to_json() + b"\n")
     print_summary(result, state.drops, [name for name in recording.channels if name not in settings.channel_names], out)
-
-
-def _configured_feeder(path: Path, name: str | None) -> tuple[str, FeederConfig]:
-    feeders = load_config(path).feeders
-    if name is None and len(feeders) == 1:
-        (name,) = feeders
-    if name not in feeders:
-        raise StreamidError(f"--feeder: expected one of the feeders in {path}: {listed(feeders)}")
-    return name, feeders[name]

@@ -2,14 +2,15 @@
 
 import asyncio
 import logging
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from streamid.cli.common import kafka_of
 from streamid.config import load_config
-from streamid.errors import StreamidError
 
 
 class LogLevel(StrEnum):
@@ -24,10 +25,11 @@ def run(
 ) -> None:
     """Read phasors from Kafka, and publish Y and health metrics, until SIGTERM or Ctrl-C."""
     settings = load_config(config)
-    if settings.kafka is None:
-        raise StreamidError(f'{config}: kafka.bootstrap: this key is required, such as "127.0.0.1:9092" under [kafka]')
+    kafka = kafka_of(settings, config)
     from streamid.service.daemon import serve
     from streamid.service.logs import configure_logging
 
     configure_logging(logging.getLevelNamesMapping()[log_level.upper()])
-    asyncio.run(serve(settings.kafka, settings.http, settings.feeders))
+    asyncio.run(serve(kafka, settings.http, settings.feeders))
+    logging.shutdown()
+    os._exit(0)  # The state is saved, and a thread that is still estimating need not be waited for.

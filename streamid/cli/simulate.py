@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streamid.cli.common import check_output, duration_flag, file_errors, needs_extra, progress_bar
+from streamid.cli.common import check_output, duration_flag, file_errors, kafka_of, needs_extra, progress_bar, time_flag
 from streamid.config import KafkaConfig, load_config, parse_section
 from streamid.errors import StreamidError, quoted
 from streamid.formats.drops import Drops
-from streamid.formats.messages import parse_time
 
 if TYPE_CHECKING:
     from streamid_sim.delivery import Timed
@@ -92,7 +91,11 @@ def simulate(
     period = _span("--every", every, 1 / rate) if every else None
     conditions = Conditions(
         seed=seed,
-        start=_start(start) if start else Conditions.start if out else time.time() // (period or 1) * (period or 1),
+        start=time_flag("--start", start)
+        if start
+        else Conditions.start
+        if out
+        else time.time() // (period or 1) * (period or 1),
         rate=rate,
         every=period,
         step=_span("--step", step, 1),
@@ -162,9 +165,7 @@ def _with_progress(blocks: Iterable["Block"], start: float, seconds: float) -> I
 def _broker(bootstrap: str | None, topic: str, config: Path | None) -> KafkaConfig | None:
     if config is None:
         return parse_section(KafkaConfig, {"bootstrap": bootstrap, "input_topic": topic}) if bootstrap else None
-    if (kafka := load_config(config).kafka) is None:
-        raise StreamidError(f"{config}: kafka.bootstrap: this key is required")
-    return kafka
+    return kafka_of(load_config(config), config)
 
 
 def _check_file_options(out: Path, duration: str | None, faulty_delivery: float) -> None:
@@ -189,10 +190,3 @@ def _speed(text: str) -> float:
     except ValueError:
         pass
     raise StreamidError(f"--speed: expected a positive number or 'max', got {quoted(text)}")
-
-
-def _start(text: str) -> float:
-    try:
-        return parse_time(text)
-    except ValueError:
-        raise StreamidError(f"--start: expected a time such as 2026-01-01T00:00:00Z, got {quoted(text)}") from None

@@ -17,6 +17,7 @@ class Drop(StrEnum):
         return reason
 
     UNKNOWN_FEEDER = "unknown_feeder", "messages", "the key is not a configured feeder"
+    WRONG_PARTITION = "wrong_partition", "messages", "the feeder's other messages are on another partition"
     EMPTY = "empty", "messages", "no value, or no phasors in it"
     TOO_LARGE = "too_large", "messages", "longer than 1 MiB"
     MALFORMED = "malformed", "messages", "not in the documented format"

@@ -36,3 +36,12 @@ KINDS = ("topology_change", "sensor_fault", "sensor_recovered")
 
 def kind_of(event: Event | type[Event]) -> str:
     return str(event.__struct_config__.tag)
+
+
+def describe_event(event: Event) -> str:
+    if isinstance(event, TopologyChange):
+        lists = {"opened": event.opened, "closed": event.closed, "changed": event.changed}
+        return "; ".join(f"{verb} {', '.join(f'{a}–{b}' for a, b in pairs)}" for verb, pairs in lists.items() if pairs)
+    return (
+        f"{event.channel} is faulty ({event.fault})" if isinstance(event, SensorFault) else f"{event.channel} is well"
+    )

@@ -75,7 +75,7 @@ class Result:
         return self.estimates[self.best].y if self.best else None
 
     def to_json(self, omit: Collection[str] = ()) -> bytes:
-        """The document, without the estimates named in `omit`."""
+        """The document, without the estimates or the long lists named in `omit`."""
         return msgspec.json.encode(
             {
                 "schema": SCHEMA,
@@ -88,10 +88,10 @@ class Result:
                 "reasons": self.reasons,
                 "best": self.best,
                 "estimates": {name: _matrix(each) for name, each in self.estimates.items() if name not in omit},
-                "omitted": [name for name in self.estimates if name in omit],
+                "omitted": list(omit),
                 "junctions": self.junctions,
-                "branches": self.branches,
-                "channels": self.channels,
+                "branches": [] if "branches" in omit else self.branches,
+                "channels": {} if "channels" in omit else self.channels,
                 "events": self.events,
                 "health": self.health,
                 "dropped": self.dropped,

@@ -1,19 +1,79 @@
 """What every Kafka client here shares."""
 
+import asyncio
 import logging
-from collections.abc import Mapping
+import os
+import ssl
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
-from aiokafka.errors import NoError, TopicAlreadyExistsError, for_code
+from aiokafka.errors import KafkaError, NoError, TopicAlreadyExistsError, for_code
 
 from streamid.config import KafkaConfig
+from streamid.errors import StreamidError
 
 log = logging.getLogger(__name__)
 
+# What the broker or the way to it can cause, and what a secret that is being replaced can.
+TRANSIENT = (KafkaError, OSError, StreamidError)
+RETRY_SECONDS = 1
+
 
 def client_options(kafka: KafkaConfig) -> dict[str, Any]:
-    return {"bootstrap_servers": kafka.servers, "client_id": "streamid"}
+    """Secrets and certificates are read anew for each connection, so they can be rotated."""
+    options: dict[str, Any] = {
+        "bootstrap_servers": kafka.servers,
+        "client_id": "streamid",
+        "request_timeout_ms": round(1000 * max(2 * kafka.session_timeout, 5)),
+        "security_protocol": kafka.security_protocol,
+    }
+    if "SSL" in kafka.security_protocol:
+        options["ssl_context"] = _ssl_context(kafka)
+    if "SASL" in kafka.security_protocol:
+        options["sasl_mechanism"], options["sasl_plain_username"] = kafka.sasl_mechanism, kafka.sasl_username
+        options["sasl_plain_password"] = _secret(kafka, "sasl_password")
+    return options
+
+
+@asynccontextmanager
+async def started(client: Any) -> AsyncIterator[Any]:
+    """A consumer or producer, running for the length of the block. Stopping one can hang while the broker is away."""
+    try:
+        await client.start()
+        yield client
+    finally:
+        with suppress(KafkaError, TimeoutError):
+            await asyncio.wait_for(client.stop(), 3)
+
+
+def _ssl_context(kafka: KafkaConfig) -> ssl.SSLContext:
+    key = "ssl_cafile"
+    try:
+        context = ssl.create_default_context(cafile=kafka.ssl_cafile)
+        if kafka.ssl_certfile:
+            key = "ssl_certfile, with its key and password"
+            context.load_cert_chain(kafka.ssl_certfile, kafka.ssl_keyfile, _secret(kafka, "ssl_key_password") or "")
+    except OSError as error:
+        raise StreamidError(f"kafka.{key}: cannot be loaded: {error.strerror}") from None
+    return context
+
+
+def _secret(kafka: KafkaConfig, key: str) -> str | None:
+    """The errors do not repeat the setting, in case it holds the secret itself."""
+    if variable := getattr(kafka, f"{key}_env"):
+        if not (secret := os.environ.get(variable)):
+            raise StreamidError(f"kafka.{key}_env: expected the name of an environment variable that is set")
+        return secret
+    if path := getattr(kafka, f"{key}_file"):
+        try:
+            return Path(path).read_text("utf-8-sig").rstrip("\r\n")
+        except (OSError, UnicodeDecodeError) as error:
+            cause = error.strerror if isinstance(error, OSError) else "not UTF-8"
+            raise StreamidError(f"kafka.{key}_file: cannot be read: {cause}") from None
+    return None
 
 
 async def create_topics(kafka: KafkaConfig, topics: Mapping[str, dict[str, str]]) -> None:

@@ -11,13 +11,16 @@ from threadpoolctl import threadpool_limits
 
 from streamid.config import FeederConfig, HttpConfig, KafkaConfig, split_address
 from streamid.errors import StreamidError
+from streamid.service.broker import client_options
 from streamid.service.consumer import Consumer
 from streamid.service.http import make_app
 from streamid.service.metrics import Metrics
 from streamid.service.publisher import Publisher
-from streamid.service.worker import Published, Worker
+from streamid.service.roster import Roster
 
 log = logging.getLogger(__name__)
+
+_SAVING_SECONDS = 20
 
 
 async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, FeederConfig]) -> None:
@@ -25,28 +28,27 @@ async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, Feed
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
 
-    def publish(published: Published) -> None:
-        metrics.observe(published)
-        publisher.offer(published)
-
+    client_options(kafka)  # so that a missing secret or certificate is an error at once
+    threadpool_limits(1)
     # Threads start on demand. With two for each feeder, one that is slow never makes another wait.
-    with threadpool_limits(1), ThreadPoolExecutor(2 * len(feeders), "feeder") as threads:
-        workers = {name: Worker(name, config, threads, publish) for name, config in feeders.items()}
-        consumer, publisher = Consumer(kafka, workers.values()), Publisher(kafka)
-        metrics = Metrics(consumer, publisher, list(workers.values()))
-        app = make_app(workers, metrics.registry, consumer.not_alive, lambda: consumer.not_ready() or publisher.failure)
-        server = await _listen(app, http)
-        try:
-            async with asyncio.TaskGroup() as group:
-                tasks = [
-                    *map(group.create_task, [consumer.run(), publisher.run(), *(w.run() for w in workers.values())])
-                ]
-                await stop.wait()
-                log.info("stopping")
-                for task in tasks:
-                    task.cancel()
-        finally:
-            await server.cleanup()
+    threads = ThreadPoolExecutor(2 * len(feeders) + 2, "feeder")
+    publisher = Publisher(kafka, lambda worker: metrics.observe(worker))
+    roster = Roster(kafka, feeders, threads, publisher)
+    consumer = Consumer(kafka, roster)
+    metrics: Metrics = Metrics(consumer, publisher, roster)
+    app = make_app(roster, metrics.registry, consumer.not_alive, lambda: consumer.not_ready() or publisher.failure)
+    server = await _listen(app, http)
+    try:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(consumer.run()), group.create_task(publisher.run(consumer.commit))]
+            await stop.wait()
+            log.info("stopping")
+            await consumer.stop_reading(_SAVING_SECONDS if not consumer.not_ready() else 2)
+            for task in tasks:
+                task.cancel()
+    finally:
+        roster.close()
+        await server.cleanup()
 
 
 async def _listen(app: web.Application, http: HttpConfig) -> web.AppRunner:

@@ -41,9 +41,11 @@ class _RepeatFilter(logging.Filter):
 class DropLog:
     """Reports what was dropped: each reason at once, and then at most once a minute with the count since."""
 
-    def __init__(self, subject: str, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self, subject: str, reported: Drops | None = None, clock: Callable[[], float] = time.monotonic
+    ) -> None:
         self._subject, self._clock = subject, clock
-        self._reported: Counter[Drop] = Counter()
+        self._reported: Counter[Drop] = reported.counts.copy() if reported else Counter()
         self._quiet_until: dict[Drop, float] = {}
 
     def update(self, drops: Drops) -> None:

@@ -1,124 +1,166 @@
-"""One feeder inside the daemon: its queue of messages, and its estimates. The work is done off the event loop."""
+"""One feeder inside the daemon: its queue of messages, its estimates and its snapshots. All run off the event loop."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
-import numpy as np
-
-from streamid.config import FeederConfig
+from streamid.formats.events import Event, describe_event
 from streamid.formats.messages import decode_messages
-from streamid.formats.result import Result
 from streamid.service.logs import DropLog
-from streamid.tracking.feeder import Feeder, Progress, View
-from streamid.tracking.report import report
+from streamid.service.outcome import Outcome, estimate
+from streamid.service.store import Header, Position
+from streamid.tracking import snapshot
+from streamid.tracking.feeder import Feeder, View
 
 log = logging.getLogger(__name__)
+Value = TypeVar("Value")
 
-_LARGEST_BACKLOG = 4 << 20  # bytes; beyond it the feeder's partition is paused
+_LARGEST_BACKLOG = 2 << 20  # bytes
+_IDLE_SECONDS = 1
+_SNAPSHOT_RATE = 100_000  # bytes a second, on average
+_KEEP_UP_SECONDS = 600  # a feeder without messages still saves its place this often
 
 
 @dataclass(frozen=True)
-class Published:
-    result: Result
-    document: bytes
-    seconds: float  # that it took to compute
-    change: float | None  # of the best Y since the one before, relative
+class Checkpoint:
+    header: Header
+    snapshot: bytes
+
+
+class Outlet(Protocol):
+    def send_events(self, events: list[Event]) -> None: ...
+    def send_result(self, worker: "Worker") -> None: ...
+    def send_checkpoint(self, worker: "Worker", checkpoint: Checkpoint) -> None: ...
 
 
 class Worker:
-    def __init__(
-        self, name: str, config: FeederConfig, threads: Executor, publish: Callable[[Published], None]
-    ) -> None:
-        self.name, self.config = name, config
-        self._threads, self._publish = threads, publish
-        self._feeder = Feeder(name, config)
-        self._drop_log = DropLog(f"feeder {name}")
+    def __init__(self, feeder: Feeder, header: Header, threads: Executor, outlet: Outlet) -> None:
+        self.setup, self.name = feeder.setup, feeder.setup.name
+        self._feeder, self._threads, self._outlet = feeder, threads, outlet
+        self._drop_log = DropLog(f"feeder {self.name}", feeder.drops)
         self._queue: list[bytes | None] = []
         self._queued_bytes = 0
-        self._has_messages = asyncio.Event()
+        self._wake, self._has_view = asyncio.Event(), asyncio.Event()
         self._view: View | None = None
-        self._has_view = asyncio.Event()
-        self._period: float | None = None  # the span of `estimate_every` in which the last view was taken
+        self._published: tuple[float, int] | None = None  # the span of `estimate_every`, and the revision
+        self._taken = self.header = header  # of the last snapshot taken, and of all that has been offered
+        self._unsaved = self._save_now = False
+        self._next_snapshot = self._taken_at = time.monotonic()
 
-        self.progress: Progress = self._feeder.progress()
-        self.latest = _estimate(self._feeder.view(), None)
-        self.messages = 0
-        self.backlog = 0  # messages read but not yet worked through
+        self.saved = header  # of the last snapshot that the broker has
+        self.saved_at = self.last_frame_at = self.last_estimate_at = time.monotonic()
+        self.records: list[list[bytes]] = []  # the keys of its snapshots in the state topic, oldest first
+        self.progress = feeder.progress()
+        self.latest: Outcome | None = None
+        self.warning: str | None = None  # from the daemon, for the result
+        self.backlog = 0  # messages offered but not yet worked through
+        self.busy_since: float | None = None
         self.errors = 0
-        self.last_frame_at = self.last_estimate_at = time.monotonic()
+
+    @property
+    def position(self) -> Position | None:
+        return self.header.position
 
     @property
     def is_full(self) -> bool:
         return self._queued_bytes > _LARGEST_BACKLOG
 
-    def offer(self, payloads: list[bytes | None]) -> None:
-        self._queue += payloads
-        self._queued_bytes += sum(map(len, filter(None, payloads))) + 8 * len(payloads)
-        self.messages += len(payloads)
-        self.backlog += len(payloads)
-        self._has_messages.set()
+    def offer(self, payloads: list[bytes | None], position: Position) -> None:
+        """The feeder's messages up to `position`, which may be none."""
+        self.header = Header(self.header.epoch, self.header.sequence, position)
+        if payloads:
+            self._queue += payloads
+            self._queued_bytes += sum(map(len, filter(None, payloads))) + 40 * len(payloads)
+            self.backlog += len(payloads)
+            self._wake.set()
 
-    def log_drops(self) -> None:
-        self._drop_log.update(self.progress.drops)
+    def start_anew(self, position: Position | None) -> None:
+        """The offsets so far mean nothing any more."""
+        self.header = Header(self.header.epoch + 1, 0, position)
+
+    async def save(self) -> None:
+        """Work through the queue, and return once the broker has the state."""
+        while self.saved.rank[:2] < self.header.rank[:2]:
+            self._save_now = True
+            self._wake.set()
+            await asyncio.sleep(0.02)
 
     async def run(self) -> None:
         await asyncio.gather(self._ingest_forever(), self._estimate_forever())
 
     async def _ingest_forever(self) -> None:
+        self._show(await self._in_thread(self._feeder.view))
         while True:
-            await self._has_messages.wait()
-            self._has_messages.clear()
-            batch, self._queue, self._queued_bytes = self._queue, [], 0
-            try:
-                view = await asyncio.get_running_loop().run_in_executor(self._threads, self._ingest, batch)
-            except Exception:
-                self.errors += 1
-                log.exception("feeder %s: a batch of %d messages met a fault in streamid", self.name, len(batch))
-                view = None
-            self.backlog -= len(batch)
-            before, self.progress = self.progress, self._feeder.progress()
-            if self.progress.messages > before.messages:
-                self.last_frame_at = time.monotonic()
-            if view:  # An estimate only reads the state, so one that has not begun is replaced by the newer.
-                self._view = view
-                self._has_view.set()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_IDLE_SECONDS):
+                    await self._wake.wait()
+            self._wake.clear()
+            batch, header, windows = self._queue, self.header, self.progress.windows
+            self._queue, self._queued_bytes = [], 0
+            if batch:
+                await self._ingest(batch)
+            await self._publish_if_due()
+            self._drop_log.update(self.progress.drops)
+            # Just after a window closes, the open ones hold least.
+            now, timely = time.monotonic(), not batch or self.progress.windows > windows
+            due = (self._unsaved and timely and now >= self._next_snapshot) or now > self._taken_at + _KEEP_UP_SECONDS
+            if (due or self._save_now) and header.rank[:2] != self._taken.rank[:2]:
+                await self._take_snapshot(header)
+            self._save_now = False
 
-    def _ingest(self, batch: list[bytes | None]) -> View | None:
-        feeder = self._feeder
-        feeder.push(decode_messages(batch, feeder.channels, feeder.drops))
-        if feeder.t_end is None or (period := feeder.t_end // self.config.estimate_every) == self._period:
-            return None
-        self._period = period
-        return feeder.view()
+    async def _ingest(self, batch: list[bytes | None]) -> None:
+        feeder, self.busy_since, self._unsaved = self._feeder, time.monotonic(), True
+        try:
+            events = await self._in_thread(lambda: feeder.push(decode_messages(batch, feeder.channels, feeder.drops)))
+        except Exception:
+            self.errors, events = self.errors + 1, []
+            log.exception("feeder %s: a batch of %d messages met a fault in streamid", self.name, len(batch))
+        for event in events:
+            log.warning("feeder %s: %s", self.name, describe_event(event))
+        self._outlet.send_events(events)
+        before, self.progress = self.progress, feeder.progress()
+        self.backlog, self.busy_since = self.backlog - len(batch), None
+        if self.progress.messages > before.messages:
+            self.last_frame_at = time.monotonic()
+
+    async def _publish_if_due(self) -> None:
+        if (t_end := self.progress.t_end) is not None:
+            state = t_end // self.setup.config.estimate_every, self.progress.revision
+            if state != self._published:
+                self._published = state
+                self._show(await self._in_thread(self._feeder.view))
+
+    async def _take_snapshot(self, header: Header) -> None:
+        data = await self._in_thread(lambda: snapshot.save(self._feeder))
+        self._taken = Header(header.epoch, self._taken.sequence + 1, header.position)
+        self._unsaved, self._taken_at = False, time.monotonic()
+        self._next_snapshot = self._taken_at + len(data) / _SNAPSHOT_RATE
+        self._outlet.send_checkpoint(self, Checkpoint(self._taken, data))
+
+    def _show(self, view: View) -> None:
+        """An estimate only reads the state, so one that has not begun is replaced by the newer."""
+        self._view = view
+        self._has_view.set()
 
     async def _estimate_forever(self) -> None:
         while True:
             await self._has_view.wait()
             self._has_view.clear()
-            assert self._view is not None
-            before = self.latest.result
-            self.latest = await asyncio.get_running_loop().run_in_executor(self._threads, _estimate, self._view, before)
-            self.last_estimate_at = time.monotonic()
-            result = self.latest.result
-            level = logging.INFO if result.status != before.status or before.t_end is None else logging.DEBUG
-            state = "; ".join([f"{result.status} after {result.windows} windows", *result.reasons])
-            log.log(level, "feeder %s: %s", self.name, state)
-            self._publish(self.latest)
+            assert self._view
+            view, before = replace(self._view, warning=self.warning), self.latest
+            self.latest = await self._in_thread(lambda: estimate(view, before))  # noqa: B023
+            self.last_estimate_at, result = time.monotonic(), self.latest.result
+            if result.t_end is not None:
+                news = not before or before.result.t_end is None or result.status != before.result.status
+                state = "; ".join([f"{result.status} after {result.windows} windows", *result.reasons])
+                log.log(logging.INFO if news else logging.DEBUG, "feeder %s: %s", self.name, state)
+            if self._published:  # What was restored may be older than what its last owner published.
+                self._outlet.send_result(self)
 
-
-def _estimate(view: View, before: Result | None) -> Published:
-    started = time.perf_counter()
-    try:
-        result = report(view)
-    except Exception:
-        log.exception("feeder %s: the estimate met a fault in streamid", view.name)
-        reasons = ["the estimate met a fault in streamid; the daemon's log has the details"]
-        result = Result(feeder=view.name, nodes=list(view.config.buses), status="unreliable", reasons=reasons)
-    change = None
-    if before and before.y is not None and result.y is not None and before.nodes == result.nodes:
-        change = float(np.linalg.norm(result.y - before.y) / np.linalg.norm(result.y))
-    return Published(result, result.to_json(), time.perf_counter() - started, change)
+    async def _in_thread(self, work: Callable[[], Value]) -> Value:
+        return await asyncio.get_running_loop().run_in_executor(self._threads, work)

@@ -16,8 +16,9 @@ from streamid.formats.events import FaultKind
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence, gains, projections
 from streamid.tracking.rewiring import Rewiring, find_rewiring
 from streamid.tracking.samples import columns
-from streamid.tracking.settling import Change, settle
+from streamid.tracking.settling import Change, Pair, settle
 from streamid.tracking.setup import Setup
+from streamid.tracking.watch import ALARM
 
 _DEAD = 0.2  # of the usual voltage
 _PATIENCE = 12  # tuples to wait before a small error at the end of a line is blamed on the sensor
@@ -37,14 +38,14 @@ def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int])
     return (np.bincount(layout.bus_of, ~gone[layout.nodes :]) == 0) & ~layout.eliminated
 
 
-def diagnose(evidence: Evidence, setup: Setup) -> Faults | Change | None:
+def diagnose(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Faults | Change | None:
     """None if nothing fits, or if it is too early to choose."""
     layout, samples = evidence.model.layout, evidence.samples
     dead = [dead_buses(layout, evidence.baseline.scale, sample.z, evidence.excused) for sample in samples]
     if not (dead == dead[-1]).all():
         return None
     if np.array_equal(dead[-1], ~layout.live & ~layout.eliminated):
-        return _explain(evidence, setup)
+        return _explain(evidence, setup, familiar)
     # A device that sends zeros looks dead too, but the current that still flows to its bus gives it away.
     known, went = evidence.known, dead[-1] & layout.live
     cut = dead[-1][known.model.pairs].sum(axis=1) == 1
@@ -54,31 +55,33 @@ def diagnose(evidence: Evidence, setup: Setup) -> Faults | Change | None:
     after = Evidence(known, evidence.baseline, samples, evidence.excused)
     if went.any() and not after.is_quiet and (channels := _wrong_channels(evidence)):
         return _named(evidence, channels)
-    changes = settle(setup, after, rewiring) if (rewiring := find_rewiring(after)) else []
+    changes = settle(setup, familiar, after, rewiring) if (rewiring := find_rewiring(after)) else []
     return replace(changes[0], opened=np.vstack([opened, changes[0].opened])) if len(changes) == 1 else None
 
 
-def _explain(evidence: Evidence, setup: Setup) -> Faults | Change | None:
+def _explain(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Faults | Change | None:
     count, model = len(evidence.samples), evidence.model
     channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence)
     channel, line = int(channel_gains.argmax()), int(line_gains.argmax())
+    faint = evidence.cost - evidence.values.size < 2 * ALARM * count
     best, second = np.sort(np.append(channel_gains, line_gains))[[-1, -2]]
     if _frees(evidence, [channel]) and channel_gains[channel] > line_gains[line] - MARGIN:
         could_be_line = line_gains[line] > channel_gains[channel] - MARGIN
-        if _is_mere_drop(evidence)[channel]:
+        if _is_mere_drop(evidence)[channel] or (faint and channel >= model.layout.nodes):
             could_be_line |= count < _PATIENCE or channel_gains[channel] < 2 * line_gains[line]
+            could_be_line |= not _follows_readings(evidence, [channel])
         return None if could_be_line or best - second < MARGIN else _named(evidence, [channel])
     channels, changes = _wrong_channels(evidence), []
     if model.layout.terms == 1 and evidence.is_white(_without(evidence.values, evidence.lines[0][:, [line]])):
         if best - second < MARGIN:
             return None
-        changes = settle(setup, evidence, Rewiring([model.pairs[[line]]], 0))
+        changes = settle(setup, familiar, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
 
     # Of two explanations, the one that needs fewer unknown currents or readings is taken.
     rewiring = None if changes else find_rewiring(evidence)
     unknowns = rewiring.size * model.layout.slots.shape[1] if rewiring else 0
     if rewiring and unknowns and (not channels or unknowns <= len(channels)):
-        changes = settle(setup, evidence, rewiring)
+        changes = settle(setup, familiar, evidence, rewiring)
     if len(changes) > 1:
         return None
     one_device = len(set(np.tile(model.layout.bus_of, 2)[channels])) == 1
@@ -87,7 +90,7 @@ def _explain(evidence: Evidence, setup: Setup) -> Faults | Change | None:
         return changes[0] if simple or count > 5 else None
     if changes and _is_plausible(model, changes[0]):
         return changes[0] if count > 3 and not _follows_readings(evidence, channels) else None
-    if channels and count > 2 and (one_device or not rewiring or unknowns >= len(channels)):
+    if channels and count > 2 and not faint and (one_device or not rewiring or unknowns >= len(channels)):
         return None if _is_mere_drop(evidence)[channels].all() else _named(evidence, channels)
     return None
 
@@ -127,7 +130,9 @@ def _is_mere_drop(evidence: Evidence) -> Mask:
     drop = np.linalg.norm(evidence.lines[1].reshape(len(model.pairs), -1), axis=1)
     at_bus = np.bincount(model.pairs.ravel(), np.repeat(drop, 2), layout.buses) * (model.adjacency().sum(axis=0) == 1)
     errors = np.linalg.norm(evidence.directions.conj().T @ evidence.values, axis=1)
-    allowed = 3 * np.append(np.zeros(layout.nodes), at_bus[layout.bus_of]) * np.linalg.norm(evidence.directions, axis=0) ** 2
+    allowed = (
+        3 * np.append(np.zeros(layout.nodes), at_bus[layout.bus_of]) * np.linalg.norm(evidence.directions, axis=0) ** 2
+    )
     small: Mask = (errors < allowed) & ~_is_frozen(evidence)
     return small
 
@@ -147,7 +152,9 @@ def _is_plausible(old: Model, change: Change) -> bool:
 def _follows_readings(evidence: Evidence, channels: list[int]) -> bool:
     """Whether ratios of these channels, steady or drifting, explain the tuples."""
     time = np.arange(len(evidence.samples))
-    shapes = [np.outer(evidence.directions[:, k], evidence.readings[k] * time**p).ravel() for k in channels for p in (0, 1)]
+    shapes = [
+        np.outer(evidence.directions[:, k], evidence.readings[k] * time**p).ravel() for k in channels for p in (0, 1)
+    ]
     rest = _without(evidence.values.reshape(-1, 1), np.transpose(shapes))
     return evidence.is_white(rest.reshape(evidence.values.shape), alarm=2 * MARGIN)
 

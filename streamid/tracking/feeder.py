@@ -18,6 +18,8 @@ from streamid.tracking.tracker import Tracker
 from streamid.windows.average import average
 from streamid.windows.timeline import Timeline, Window
 
+HELD_UP_WINDOWS = 3  # without a tuple in a row, after which the result says so
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -33,6 +35,7 @@ class Progress:
     drops: Drops
     faults: dict[int, Fault]  # by channel
     events: dict[str, int]  # by kind
+    revision: int  # goes up whenever the result would say something new
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,18 @@ class View:
     doubt_since: float | None
     events: list[Event]
     progress: Progress
+    warning: str | None = None  # from whoever feeds it
+
+
+@dataclass
+class Tally:
+    """Of the closed windows."""
+
+    completeness: Real
+    t_end: float | None = None
+    windows: int = 0
+    unusable_windows: int = 0
+    windows_without_tuple: int = 0
 
 
 class Feeder:
@@ -57,9 +72,11 @@ class Feeder:
         self.drops = Drops()
         self.timeline = Timeline(config.window, config.lateness, config.jitter, len(self.channels), self.drops)
         self.tracker = Tracker.fresh(self.setup)
-        self.t_end: float | None = None
-        self.completeness: Real = np.zeros(len(self.channels))
-        self.windows = self.unusable_windows = self.windows_without_tuple = 0
+        self.tally = Tally(np.zeros(len(self.channels)))
+
+    @property
+    def t_end(self) -> float | None:
+        return self.tally.t_end
 
     def push(self, frames: Frames) -> list[Event]:
         """Take the next messages, and return what they showed. How they are batched makes no difference."""
@@ -73,15 +90,16 @@ class Feeder:
         tracker = self.tracker
         return Progress(
             messages=self.timeline.messages,
-            windows=self.windows,
-            unusable_windows=self.unusable_windows,
+            windows=self.tally.windows,
+            unusable_windows=self.tally.unusable_windows,
             outliers=tracker.outliers + tracker.learner.spikes,
-            windows_without_tuple=self.windows_without_tuple,
+            windows_without_tuple=self.tally.windows_without_tuple,
             t_end=self.t_end,
-            completeness=self.completeness,
+            completeness=self.tally.completeness,
             drops=self.drops.copy(),
             faults=tracker.health.faults.copy(),
             events=tracker.journal.counts.copy(),
+            revision=tracker.revision,
         )
 
     def view(self) -> View:
@@ -104,10 +122,12 @@ class Feeder:
         for window in windows:
             mean = average(Frames.join(window.parts), len(self.channels), config.jitter, self.drops)
             start = window.index * config.window
-            self.t_end = self.tracker.journal.now = start + config.window
-            self.completeness = mean.completeness
+            self.tally.t_end = self.tracker.journal.now = start + config.window
+            self.tally.completeness = mean.completeness
             usable = mean.frames > 0 and self.tracker.push(Sample(start, mean.z, mean.frames, mean.magnitude))
-            self.windows += 1
-            self.unusable_windows += not usable
-            self.windows_without_tuple = 0 if usable else self.windows_without_tuple + 1
+            self.tally.windows += 1
+            self.tally.unusable_windows += not usable
+            before = self.tally.windows_without_tuple
+            after = self.tally.windows_without_tuple = 0 if usable else before + 1
+            self.tracker.revision += (before < HELD_UP_WINDOWS) != (after < HELD_UP_WINDOWS)
         return self.tracker.journal.take()

@@ -139,7 +139,7 @@ def knowledge_of(problem: Problem, point: Linearisation) -> Knowledge:
     """A dead bus is not idle for good, so it keeps what was known of it."""
     live = problem.layout.live_channels | np.tile(problem.layout.eliminated[problem.layout.bus_of], 2)
     idle = np.where(live, problem.idle, problem.memory.idle if problem.memory else False)
-    return Knowledge(point.model, point.covariance, problem.scale, idle, problem.frames)
+    return Knowledge(point.model, point.undamped().covariance, problem.scale, idle, problem.frames)
 
 
 def _baseline(problem: Problem, model: Model) -> Baseline:

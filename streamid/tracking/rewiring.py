@@ -139,7 +139,9 @@ def _spanning(evidence: Evidence, pairs: Index) -> Iterator[Index]:
 
 def wirings(evidence: Evidence, pairs: Index) -> Iterator[Index]:
     yield from islice(_spanning(evidence, pairs), _MOST_WIRINGS)
+    if len(np.unique(pairs)) == 2 * len(pairs) == 4:  # Two currents of one size can be paired up in other ways.
+        for order in ([0, 2, 1, 3], [0, 3, 1, 2]):
+            if evidence.model.layout.possible[tuple((other := np.sort(pairs.ravel()[order].reshape(2, 2))).T)].all():
+                yield other
     if len(every := _within(evidence, pairs)) > len(pairs):  # as when a line to an unmetered junction is switched
         yield every
-
-

@@ -38,9 +38,12 @@ class _Guess:
     free: frozenset[Pair]  # new branches, and old ones with a new impedance
 
 
-def settle(setup: Setup, evidence: Evidence, rewiring: Rewiring) -> list[Change]:
-    """The change that fits best, followed by any other that comes close. Empty if none fits."""
-    trials = _Trials(setup, evidence, rewiring.charging)
+def settle(setup: Setup, familiar: frozenset[Pair], evidence: Evidence, rewiring: Rewiring) -> list[Change]:
+    """The change that fits best, followed by any other that comes close. Empty if none fits.
+
+    `familiar` holds the lines that were seen to open before.
+    """
+    trials = _Trials(setup, familiar, evidence, rewiring.charging)
     for pairs in rewiring.options:
         for wiring in wirings(evidence, pairs):
             trials.wiring(frozenset(map(tuple, wiring.tolist())))
@@ -52,13 +55,15 @@ def settle(setup: Setup, evidence: Evidence, rewiring: Rewiring) -> list[Change]
         if trials.ranked()[0] == ranked[0]:
             break
     ranked = trials.ranked()
-    return [trials.change(guess) for guess in ranked[:2] if trials.score(guess) < trials.score(ranked[0]) + PRICE]
+    close = [guess for guess in ranked[:2] if trials.score(guess) < trials.score(ranked[0]) + PRICE]
+    return [trials.change(guess) for guess in (*close, *trials.not_surely_open(ranked[0]))]
 
 
 class _Trials:
-    def __init__(self, setup: Setup, evidence: Evidence, charging: float) -> None:
+    def __init__(self, setup: Setup, familiar: frozenset[Pair], evidence: Evidence, charging: float) -> None:
         self._setup, self._evidence, self._charging, self._old = setup, evidence, charging, evidence.model
         self._existing = frozenset(map(tuple, self._old.pairs.tolist()))
+        self._familiar = familiar - self._existing
         self._fits: dict[_Guess, tuple[float, Problem, Fit] | None] = {}
         self._excused = np.isin(np.arange(len(self._old.noise)), list(evidence.excused))
         moments = RunningMoments.empty(len(self._excused))
@@ -89,8 +94,22 @@ class _Trials:
                     if possible[moved := (min(stays, bus), max(stays, bus))] and moved not in self._existing:
                         yield _Guess(guess.opened, rest | {moved})
 
+    def not_surely_open(self, guess: _Guess) -> Iterator[_Guess]:
+        """A line that carried little current can seem open when it has only changed. Its admittance must be near 0."""
+        for pair in sorted(guess.opened):
+            self.score(rival := _Guess(guess.opened - {pair}, guess.free | {pair}))
+            if fitted := self._fits[rival]:
+                model, terms = fitted[2].model, self._old.layout.terms
+                k = model.pairs.tolist().index(list(pair))
+                deviation = np.sqrt(
+                    fitted[2].point.undamped().covariance.diagonal()[k * terms : (k + 1) * terms].real.sum()
+                )
+                before = self._old.series[self._old.pairs.tolist().index(list(pair))]
+                if np.linalg.norm(model.series[k]) + 3 * deviation > 0.3 * np.linalg.norm(before):
+                    yield rival
+
     def score(self, guess: _Guess) -> float:
-        """The cost and the prices. Lines are switched far more often than they change along with a switching."""
+        """The cost and the prices. Lines are switched more often than they change, and most often back again."""
         if guess not in self._fits:
             try:
                 with watched():
@@ -98,7 +117,8 @@ class _Trials:
             except Diverged:
                 self._fits[guess] = None
         fit = self._fits[guess]
-        return fit[0] + 2 * PRICE * len(guess.free) + PRICE * len(guess.free & self._existing) if fit else np.inf
+        prices = 2 * len(guess.free) + len(guess.free & self._existing) - 1.5 * len(guess.free & self._familiar)
+        return fit[0] + PRICE * prices if fit else np.inf
 
     def change(self, guess: _Guess) -> Change:
         _, problem, fit = self._fits[guess]  # type: ignore[misc]
@@ -129,7 +149,9 @@ class _Trials:
         evidence, layout, n = self._evidence, self._old.layout, self._old.layout.nodes
         currents, free, opened = evidence.directions[:, :n], _array(guess.free), _array(guess.opened)
         voltages = np.where(self._excused[n:, None], evidence.denoised[n:], evidence.readings[n:])
-        values = evidence.values + currents @ layout.assemble(opened, layout.read_branches(opened, self._old.y)) @ voltages
+        values = (
+            evidence.values + currents @ layout.assemble(opened, layout.read_branches(opened, self._old.y)) @ voltages
+        )
         sums = np.linalg.qr(np.transpose([currents[:, phase[phase >= 0]].sum(axis=1) for phase in layout.slots.T]))[0]
         u = layout.incidence(free).T
         slopes = Derivatives(u @ (currents - sums @ (sums.conj().T @ currents)).T, u @ voltages)

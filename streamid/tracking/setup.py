@@ -1,6 +1,6 @@
 """A feeder's configuration in the terms of the estimation."""
 
-from dataclasses import dataclass
+import json
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +10,14 @@ from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.problem import Sensors
 
 
-@dataclass(frozen=True)
 class Setup:
-    name: str
-    config: FeederConfig
+    def __init__(self, name: str, config: FeederConfig) -> None:
+        self.name, self.config = name, config
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """The settings that give the stored numbers their meaning. A state cannot be used under others."""
+        return {"buses": json.dumps(self.config.buses, ensure_ascii=False), "window": f"{self.config.window:.9g}s"}
 
     @cached_property
     def channels(self) -> tuple[str, ...]:

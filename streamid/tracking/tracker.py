@@ -19,12 +19,12 @@ from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
 from streamid.tracking.samples import Sample, columns
-from streamid.tracking.settling import Change
+from streamid.tracking.settling import Change, Pair
 from streamid.tracking.setup import Setup
 
 _PROBATION = 32  # tuples
 _LONGEST_PROBATION = 128  # while a small change is suspected
-_EVIDENCE = 16  # the most tuples of a run that are looked at
+_EVIDENCE = 32  # the most tuples of a run that are looked at
 _STEADY = 30  # tuples that a wrong ratio must last before it is divided out
 _CHALLENGER_LIFE = 5000  # tuples
 
@@ -32,7 +32,6 @@ _CHALLENGER_LIFE = 5000  # tuples
 @dataclass
 class Tracker:
     setup: Setup
-    journal: Journal
     health: Health
     learner: Learner
     challenger: Learner | None = None  # starts from nothing while the learner's model does not hold
@@ -42,6 +41,7 @@ class Tracker:
     run: list[Sample] = field(default_factory=list)  # the last of the tuples in a row that did not fit
     run_length: int = 0
     run_start: float = 0.0
+    opened_before: frozenset[Pair] = frozenset()
     t_start: float | None = None
     earlier_windows: int = 0  # from before the last change, which live on in the learner's memory
     ticks: int = 0
@@ -50,8 +50,11 @@ class Tracker:
 
     @classmethod
     def fresh(cls, setup: Setup) -> "Tracker":
-        journal = Journal(setup)
-        return cls(setup, journal, Health.fresh(journal), Learner.cold(setup))
+        return cls(setup, Health.fresh(Journal(setup)), Learner.cold(setup))
+
+    @property
+    def journal(self) -> Journal:
+        return self.health.journal
 
     @property
     def doubt_since(self) -> float | None:
@@ -109,9 +112,13 @@ class Tracker:
                     self.learner.give_up_baseline()
                     self.probation += self.run
                     self._end_probation(commit=True)
-            elif self.run_length in (2, 3, 4, 6, 8, 12) or self.run_length % _EVIDENCE == 0:
+            elif self.run_length in (2, 3, 4, 6, 8, 12) or self.run_length % 16 == 0:
                 # The first window may hold some of each state, and so may any other if the switching went in steps.
-                spans = {max(len(self.run) - 1, 2), max(len(self.run) // 2, 2)} if self.run_length > 4 else {max(len(self.run) - 1, 2)}
+                spans = (
+                    {max(len(self.run) - 1, 2), max(len(self.run) // 2, 2)}
+                    if self.run_length > 4
+                    else {max(len(self.run) - 1, 2)}
+                )
                 any(self._investigate(self.run[-span:], self.run_start) for span in sorted(spans, reverse=True))
             return
         self._end_run()
@@ -153,6 +160,10 @@ class Tracker:
             return
         evidence = self._evidence(suspects, self.health.excused)
         if evidence and not evidence.is_quiet:
+            if len(suspects) > 2 * _PROBATION and self._fits(suspects[-_PROBATION:], 1, self.health.excused, alarm=10):
+                self.outliers += len(suspects) - _PROBATION  # Whatever it was has passed.
+                del self.probation[onset:-_PROBATION]
+                return
             self.suspects = len(suspects)
             if len(suspects) <= 8 or self.ticks % 4 == 0:
                 self._investigate(suspects[len(suspects) // 4 :], suspects[0].t)  # the onset is only an estimate
@@ -162,7 +173,7 @@ class Tracker:
         verdict = None
         if evidence := self._evidence(samples, self.health.excused if excused is None else excused):
             with suppress(Diverged), watched():
-                verdict = diagnose(evidence, self.setup)
+                verdict = diagnose(evidence, self.setup, self.opened_before)
         if verdict is None or (excused is not None and isinstance(verdict, Faults)):
             return False
         if isinstance(verdict, Faults) and len(samples) == self.run_length == 2:
@@ -184,6 +195,7 @@ class Tracker:
         self.learner, self.challenger = Learner.after_change(self.setup, change.model, change.memory), None
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
+        self.opened_before |= {(a, b) for a, b in change.opened.tolist()}
         self._record_change(since, change.opened, change.closed, change.changed)
 
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
@@ -278,7 +290,7 @@ class Tracker:
             if not learner.baseline:
                 self._end_probation(commit=True)
         failing = learner.failures and learner.seen > 4 * self.setup.layout.nodes + 100
-        troubled = failing or self.run_length > _EVIDENCE or self.suspects > _LONGEST_PROBATION / 2
+        troubled = failing or self.run_length > _EVIDENCE or self.suspects > 3 * _PROBATION
         if not troubled or self.health.excused:
             self.challenger = None
             return

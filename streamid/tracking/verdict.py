@@ -11,10 +11,9 @@ from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.fit import Refined
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
-from streamid.tracking.feeder import View
+from streamid.tracking.feeder import HELD_UP_WINDOWS, View
 
 LARGEST_OK_ERROR = 0.05
-_HELD_UP_WINDOWS = 3
 
 Finding = tuple[Status, str]
 
@@ -39,6 +38,8 @@ def verdict(view: View, dense: DenseEstimates | None, fit: Refined | None) -> tu
 
 def _of_the_feed(view: View) -> Iterator[Finding]:
     progress, channels = view.progress, view.setup.channels
+    if view.warning:
+        yield "ok", view.warning
     if view.doubt_since is not None:
         since = _date(view.doubt_since)
         yield (
@@ -57,7 +58,7 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
     if progress.t_end is None:
         worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
         yield "collecting", "no window has closed yet" + "".join(f"; dropped {text}" for text in worst)
-    elif progress.windows_without_tuple >= _HELD_UP_WINDOWS or not view.windows:
+    elif progress.windows_without_tuple >= HELD_UP_WINDOWS or not view.windows:
         share = progress.completeness
         if share.min() < 1:
             cause = f"{channels[share.argmin()]} was in {share.min():.0%} of the last one's frames"

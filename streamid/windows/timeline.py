@@ -8,7 +8,7 @@ that the feed never reaches are discarded.
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -37,20 +37,36 @@ class Window:
     parts: list[Frames] = field(default_factory=list)
 
 
-class Timeline:
+@dataclass
+class TimelineState:
+    open: dict[int, Window] = field(default_factory=dict)
+    spans: list[tuple[int, int]] = field(default_factory=list)  # of closed windows, first and last; none opens again
+    last_closed: int | None = None
+    trusted: int | None = None  # the window of the last message that was believed,
+    trusted_at: int = -1  # and that message's number
+    messages: int = 0
+
+
+class Timeline(TimelineState):
     def __init__(self, window: float, lateness: float, jitter: float, channels: int, drops: Drops) -> None:
+        super().__init__()
         self._length, self._drops = window, drops
         self._shift = min(jitter, window / 4)  # a frame stamped just before a window's start is its first
         self._delay = 1 + lateness / window  # from a window's start to its closing, in windows
         self._near = math.ceil(max(_NEAR_SECONDS / window, self._delay + 2))
         self._capacity = 4 * channels * math.ceil(FASTEST_RATE * window + 1)
-        self.open: dict[int, Window] = {}
-        self.spans: list[tuple[int, int]] = []  # first and last of each run of closed windows; none opens again
-        self.last_closed: int | None = None
-        self.trusted: int | None = None  # the window of the last message that was believed,
-        self.trusted_at = -1  # and that message's number
-        self.messages = 0
         self._closed: list[Window] = []
+
+    def save(self) -> TimelineState:
+        joined = {index: replace(window, parts=[Frames.join(window.parts)]) for index, window in self.open.items()}
+        return TimelineState(joined, self.spans, self.last_closed, self.trusted, self.trusted_at, self.messages)
+
+    def restore(self, state: TimelineState) -> None:
+        vars(self).update(vars(state))
+
+    def skip_to(self, t: float) -> None:
+        """From now on, whatever is earlier is late."""
+        self.spans = [(0, math.ceil(t / self._length) - 1)]
 
     def push(self, frames: Frames) -> list[Window]:
         """File a batch of messages, and return the windows that it closed."""

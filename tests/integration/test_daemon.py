@@ -92,7 +92,7 @@ def test_metrics_follow_the_conventions_and_name_the_missing_channel(tmp_path, t
         assert "b2.v" in " ".join(result["reasons"])
         assert daemon.metric("channel_completeness_ratio", channel="b2.v") == 0
         assert daemon.metric("channel_completeness_ratio", channel="b1.v") == 1
-        assert daemon.metric("windows_total", outcome="incomplete") == 30
+        assert daemon.metric("events_total", kind="sensor_fault") == 2
         for name in (
             *("last_frame_age_seconds", "last_estimate_age_seconds", "estimation_duration_seconds_sum"),
             *("condition_number", "truncation_loss_ratio", "stationarity_distance_ratio", "residual_ratio"),

@@ -70,9 +70,11 @@ class Topics:
     def __init__(self, bootstrap):
         self.bootstrap, self.group = bootstrap, uuid.uuid4().hex[:8]
         self.input, self.estimates = f"{self.group}.in", f"{self.group}.estimates"
+        self.events, self.state = f"{self.group}.events", f"{self.group}.state"
 
     def settings(self):
         names = {"input_topic": self.input, "estimates_topic": self.estimates}
+        names |= {"events_topic": self.events, "state_topic": self.state, "session_timeout": "3s"}
         return {"bootstrap": self.bootstrap, "group": self.group, **names}
 
     def admin(self, action):

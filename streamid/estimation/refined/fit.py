@@ -14,7 +14,7 @@ from streamid.estimation.refined.misfit import Misfit, misfit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.start import first_guesses
-from streamid.estimation.refined.topology import search, threshold
+from streamid.estimation.refined.topology import Candidates, search, threshold
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.wiener import wcwf
 
@@ -86,10 +86,12 @@ def _attempt(problem: Problem, model: Model, hint: Real | None) -> Refined | Non
             if not fit.converged:
                 return None
             shape = misfit(problem, fit.point)
-            errors = uncertainty(problem, fit.point, candidates, shape.inflation)
+            if (point := fit.point.undamped()) is not fit.point:
+                candidates = Candidates.of(point, candidates.pairs)
+            errors = uncertainty(problem, point, candidates, shape.inflation)
     except Diverged:
         return None
-    return Refined(fit.point, shape, errors) if errors.rel_error < 1 else None
+    return Refined(fit.point, shape, errors) if errors.rel_error < 1 or problem.memory else None
 
 
 def _is_better(problem: Problem, new: Refined, old: Refined) -> bool:

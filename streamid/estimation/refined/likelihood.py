@@ -43,7 +43,10 @@ class Residual:
         model, n = self.model, self.model.layout.nodes
         series = self.branch_derivatives(model.pairs)
         shunts = self.branch_derivatives(model.layout.grounds, self.denoised[n:] / model.correction[n:, None])
-        currents, voltages = self.whitener[:, :n], self.whitener[:, n:] + self.whitener[:, :n] @ model.shunt_on_corrected
+        currents, voltages = (
+            self.whitener[:, :n],
+            self.whitener[:, n:] + self.whitener[:, :n] @ model.shunt_on_corrected,
+        )
         left = np.vstack([series.left, shunts.left, currents.T, voltages.T])
         return Derivatives(left, np.vstack([series.right, shunts.right, self.denoised]))
 
@@ -74,16 +77,18 @@ class Derivatives:
 class Linearisation:
     """The cost near a model as a quadratic. Its inverse curvature is the covariance of the parameters."""
 
-    def __init__(self, residual: Residual, priors: list[Prior]) -> None:
+    def __init__(self, residual: Residual, priors: list[Prior], damping: float = 1) -> None:
         self.residual, self.priors, self.model = residual, priors, residual.model
         self.cost = residual.cost + sum(prior.cost(self.model) for prior in priors)
         self.derivatives = residual.derivatives()
         curvature = self.derivatives.information()
         for prior in priors:
             curvature[np.ix_(prior.where, prior.where)] += prior.precision
-        # Damping: a branch that the data say nothing of stays where it is, and gets a variance of its own size.
+        # Damping keeps a branch of which the data say little from taking steps larger than itself.
         series = np.arange(self.model.series.size)
-        curvature[series, series] += np.repeat(np.maximum(self.model.reach, 1e-30) ** -2, self.model.layout.terms)
+        curvature[series, series] += damping * np.repeat(
+            np.maximum(self.model.reach, 1e-30) ** -2, self.model.layout.terms
+        )
         diagonal = curvature.diagonal().real
         self._scale: Real = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         curvature *= self._scale
@@ -93,6 +98,15 @@ class Linearisation:
         gradient = self._gradient(residual)
         self.step = self._solve(-gradient)
         self.decrement = float(-np.vdot(gradient, self.step).real)  # what the step should take off the cost
+
+    def undamped(self) -> "Linearisation":
+        """The damping must not pass for knowledge in the covariance."""
+        variance = self.covariance.diagonal()[: self.model.series.size].real
+        if (variance < 1e-3 * np.repeat(self.model.reach**2, self.model.layout.terms))[
+            self.model.layout.active(self.model.pairs).ravel()
+        ].all():
+            return self
+        return Linearisation(self.residual, self.priors, damping=1e-6)
 
     def step_from(self, nearby: Residual) -> Complex:
         """The step from another point, with this one's derivatives."""

@@ -23,7 +23,7 @@ def search(problem: Problem, model: Model, hint: Real | None = None, pooled: boo
     """Fit, prune and add until the topology stands. `hint` (bus, bus) is large where a branch is likely."""
     layout = problem.layout
     # A very short line in a loop fails the Wald test although it is needed, so one that keeps coming back stays.
-    # So does one that is remembered, since the data that showed it are gone.
+    # So does one that is remembered, since the data that showed it are gone. Just after a change, nothing moves.
     pruned = np.zeros((layout.buses,) * 2, int)
     if problem.memory:
         pruned += 2 * (problem.memory.model if problem.learns_noise else model).adjacency()
@@ -36,7 +36,7 @@ def search(problem: Problem, model: Model, hint: Real | None = None, pooled: boo
         steps += fit.steps
         candidates = Candidates.of(fit.point, shortlist(fit.point, hint))
         room = max(6 * layout.buses, 800 // layout.terms) - len(fit.model.pairs)
-        new = candidates.select(min(room, max(layout.buses // 2, len(model.pairs) // 3)))
+        new = candidates.select(min(room, max(layout.buses // 2, len(model.pairs) // 3)) * problem.learns_noise)
         model = fit.model.with_branches(new)
         if fit.converged and not len(new) and len(prune(fit.point, pruned > 1).pairs) == len(model.pairs):
             return fit, candidates

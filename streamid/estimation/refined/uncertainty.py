@@ -6,6 +6,7 @@ import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.likelihood import Linearisation
+from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.topology import Candidates, blocks, significance, threshold
 
@@ -50,6 +51,8 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     squared = np.vdot(overlap, cov[terms, terms]).real + _unseen(
         problem.junctions, point, candidates, fold, u, inflation
     )
+    seen = ~hidden[model.pairs].any(axis=1)
+    squared += _skewed(model, blocks(cov[terms, terms], k)[: len(model.pairs)])[seen].sum()
     squared += 8 * np.sum(model.strength[doubtful] ** 2)  # four entries lost, and four gained
 
     linked = np.triu(model.adjacency() | model.bypasses(hidden), 1) & ~hidden & ~hidden[:, None]
@@ -71,6 +74,20 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
         unsure=model.pairs[doubtful & model.backbone],
         correction=np.sqrt(np.maximum(np.column_stack([variance + skew, variance - skew]), 0) / 2),
     )
+
+
+def _skewed(model: Model, series: Complex) -> Real:
+    """What each branch adds to the squared error because its admittance may be far larger than it seems.
+
+    The errors are Gaussian in Z. A branch whose impedance could be near zero has no upper limit on its admittance.
+    """
+    layout = model.layout
+    u = layout.incidence(model.pairs)
+    z = np.linalg.inv(layout.assemble(model.pairs, model.series) + 1e-9 * model.strength.max() * np.eye(layout.nodes))
+    across = np.abs(np.sum(u * (z @ u), axis=0)).reshape(-1, layout.terms)
+    variance = series.diagonal(axis1=1, axis2=2).real * layout.uncoupled(model.pairs)
+    extra: Real = 4 * np.sum(variance * (np.maximum(1 - 2 * np.sqrt(variance) * across, 0.1) ** -2 - 1), axis=1)
+    return extra
 
 
 def _doubtful(
