@@ -10,6 +10,8 @@ import numpy as np
 
 from streamid.config import FeederConfig
 from streamid.estimation.moments import Moments
+from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.problem import Problem, Sensors
 from streamid.formats.frames import Frames
 from streamid.tracking.feeder import Feeder
 
@@ -24,13 +26,19 @@ def error(y, truth):
 
 
 def percent(share):
-    return f"{float(f'{100 * share:.2g}'):g} %"
+    return "no fit" if np.isnan(share) else f"{float(f'{100 * share:.2g}'):g} %"
 
 
 def moments_of(v, i):
     """Of tuples that are turned as the daemon turns them."""
     z = np.hstack([i, v]) * np.exp(-1j * np.angle(v.sum(axis=1, keepdims=True)))
     return Moments(z.mean(axis=0), np.cov(z.T, ddof=0), len(z))
+
+
+def problem_of(v, i, accuracy_class=0.5):
+    n = v.shape[1]
+    sensors = Sensors(np.full(2 * n, float(accuracy_class)), np.full(2 * n, np.nan))
+    return Problem(moments_of(v, i), Layout.single_phase(n), sensors)
 
 
 def feeder_for(feed, **settings):
@@ -62,6 +70,19 @@ def in_parallel(function, arguments):
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+
+
+def save_plot(name, lines, x_label, y_label, scale):
+    from matplotlib.figure import Figure
+
+    axes = (figure := Figure(figsize=(6.4, 3.8), layout="constrained")).subplots()
+    for (label, (x, y)), marker in zip(lines.items(), "osD^v", strict=False):
+        axes.plot(x, y, marker=marker, label=label)
+    axes.set(xlabel=x_label, ylabel=y_label, xscale=scale, yscale=scale)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    if not os.environ.get("STREAMID_BENCH_QUICK"):
+        figure.savefig(DOCS / "img" / f"{name}.png", dpi=110)
 
 
 def write_section(name, text):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from streamid.errors import StreamidError
 from streamid_sim.scenario import Clock, Frequency, Gap, Impedance, Load, Sensor, Silence, Solar, Switch, Tap
 
 CHANGES = ("switching", "tie closes", "impedance", "dead part")
@@ -56,15 +57,12 @@ def draw(kind, grid, at, until, rng):
     tie = pick([pair for pair, line in grid.lines.items() if not line.closed])
     meshed = grid.with_line(tie, replace(grid.lines[tie], closed=True))
     line = frozenset()
-    while kind == "switching" and not (line and _carries(meshed, pair)):
-        line = named(
-            pair := pick(
-                [p for p in lines if cuts_off(grid, p) and not cuts_off(meshed, p)]
-                or [p for p in lines if not cuts_off(meshed, p)]
-            )
-        )
-        if rng.random() < 0.05:
+    if kind == "switching":
+        loop = [pair for pair in lines if not cuts_off(meshed, pair)]
+        loop = [pair for pair in loop if cuts_off(grid, pair)] or loop
+        if not (loop := [pair for pair in loop if _carries(meshed, pair)]):
             return draw(kind, grid, at, until, rng)
+        line = named(pick(loop))
     return Scenario(Switch(open=tuple(line), close=tuple(named(tie)), **times), opened=line, closed=named(tie))
 
 
@@ -73,7 +71,7 @@ def _carries(grid, opened):
     grid = grid.with_line(opened, replace(grid.lines[opened], closed=False))
     try:
         return np.abs(grid.solve(-1.3 * grid.load[None], grid.source[None])[0]).min() > 0.8 * abs(grid.source[0])
-    except Exception:
+    except StreamidError:
         return False
 
 

@@ -67,12 +67,12 @@ def test_jitter_disorder_and_repeats_change_no_tuple(rate):
     source = feed(rate=rate, step=1)
     clean = fed(source.buses, payloads(source, 12, concentrated=True), window="2s")
     rough = fed(source.buses, payloads(source, 12, jitter=0.0019, late=0.2, duplicates=0.1), window="2s")
-    np.testing.assert_array_equal(rough.view().moments.cov, clean.view().moments.cov)
+    np.testing.assert_array_equal(rough.view().problem.moments.cov, clean.view().problem.moments.cov)
     assert rough.view().windows == 6
     assert set(dropped(rough)) == {"duplicate"}
 
 
 def test_lost_and_flagged_frames_leave_i_equal_to_yv():
     source = feed(noise=0, step=1)
-    mean = fed(source.buses, payloads(source, 20, loss=0.05, flagged=0.05)).view().moments.mean
+    mean = fed(source.buses, payloads(source, 20, loss=0.05, flagged=0.05)).view().problem.moments.mean
     np.testing.assert_allclose(source.y @ mean[4:], mean[:4], rtol=1e-4)

@@ -1,9 +1,14 @@
+import json
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from streamid.formats.drops import Drops
 from streamid.formats.messages import decode_messages
-from support.feeds import START, message
+from streamid.tracking.report import report
+from support.feeds import START, fed, message
 
 CHANNELS = ["a.i", "a.v"]
 GOOD = {"a.v": [10, 90]}
@@ -52,3 +57,28 @@ def test_a_bad_message_is_counted_and_its_neighbours_are_kept(payload, reason):
 def test_a_bad_phasor_costs_only_itself(value):
     frames, drops = decode(message(START, {"a.i": value, **GOOD}))
     assert (frames.channel.tolist(), drops) == ([1], {"bad_value": 1})
+
+
+SEED = message(START, {"a.v": [7309.2, -0.41], "a.i": [5.2, 148.9]}, stat=0)
+_values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5) | st.just("2026-01-01T00:00:00Z"),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["t", "phasors", "stat", *CHANNELS]), inner),
+)
+_edits = st.tuples(st.integers(0, len(SEED)), st.integers(0, 4), st.binary(max_size=4) | st.sampled_from([b"e999", b"\\ud800", b"-"]))
+_payloads = st.one_of(
+    _edits.map(lambda edit: SEED[: edit[0]] + edit[2] + SEED[edit[0] + edit[1] :]),
+    st.builds(message, _values, _values, stat=_values),
+    st.builds(message, st.floats() | st.just(START), st.dictionaries(st.sampled_from(CHANNELS), st.lists(st.floats(), min_size=2, max_size=2) | _values)),
+    st.binary(max_size=30),
+)
+
+
+@settings(max_examples=200)
+@given(st.lists(_payloads, max_size=6))
+def test_fuzzed_messages_raise_nothing_and_let_nothing_impossible_through(payloads):
+    frames, drops = decode(*payloads)
+    assert (np.abs(frames.value) <= 1.0001e7).all()
+    assert len(frames) + sum(drops.values()) >= len(payloads)
+    feeder = fed(["a", "b"], payloads)
+    json.loads(report(feeder.view()).to_json(), parse_constant=pytest.fail)
+    "".join(map(feeder.drops.describe, feeder.drops.counts)).encode()  # fit for a log

@@ -1,6 +1,5 @@
 """A feeder's state is a function of its messages, and its size is not a function of time."""
 
-import pickle
 from itertools import pairwise
 
 import numpy as np
@@ -9,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamid.estimation.moments import RunningMoments
+from streamid.tracking import snapshot
 from streamid.tracking.report import report
 from support.feeds import DAY, START, YEAR, fed, feed, message, payloads
 
@@ -23,11 +23,11 @@ def test_batching_does_not_change_the_state(cuts, junk_at):
     for k in junk_at:
         stream.insert(k, JUNK[k % len(JUNK)])
     batches = [stream[a:b] for a, b in pairwise([0, *sorted(cuts), len(stream)])]
-    whole, split = (fed(SOURCE.buses, *each, window="1s").view() for each in ([stream], batches))
-    np.testing.assert_array_equal(split.moments.cov, whole.moments.cov)
-    np.testing.assert_array_equal(split.moments.mean, whole.moments.mean)
+    whole, split = (fed(SOURCE.buses, *each, window="3s").view() for each in ([stream], batches))
+    np.testing.assert_array_equal(split.problem.moments.cov, whole.problem.moments.cov)
+    np.testing.assert_array_equal(split.problem.moments.mean, whole.problem.moments.mean)
     assert split.progress.drops.counts == whole.progress.drops.counts
-    assert split.windows == whole.windows > 30
+    assert split.windows == whole.windows > 10
 
 
 @given(st.integers(0, 2**32), st.integers(2, 200), st.sampled_from([1, 0.999, 0.9]))
@@ -46,11 +46,11 @@ def test_the_running_covariance_equals_the_batch_one(seed, count, decay):
 def test_the_state_does_not_grow():
     source = feed(every=60)
     short, long = (fed(source.buses, payloads(source, days * DAY, concentrated=True), flush=False) for days in (1, 4))
-    assert len(pickle.dumps(long)) < 1.05 * len(pickle.dumps(short))
+    assert len(snapshot.save(long)) < 1.05 * len(snapshot.save(short))
 
 
 def test_an_estimate_leaves_the_state_alone():
     feeder = fed(SOURCE.buses, MESSAGES, window="1s")
-    before = pickle.dumps(feeder)
+    before = snapshot.save(feeder)
     assert report(feeder.view()).to_json() == report(feeder.view()).to_json()
-    assert pickle.dumps(feeder) == before
+    assert snapshot.save(feeder) == before

@@ -41,15 +41,13 @@ def households(nominal: Complex, steps: int, rng: np.random.Generator) -> Comple
         running = homes * uses * minutes / 1440 * (rhythm.max() * steps if rhythmic else 1)
         peak, variance = peak + kw * running, variance + kw**2 * running
     p, q = (_STANDBY_KW * homes + np.cumsum(change, axis=1)[:, :steps]) / (peak + np.sqrt(variance))
-    demand: Complex = nominal.real * p + 1j * nominal.imag * q
-    return demand
+    return nominal.real * p + 1j * nominal.imag * q
 
 
 def white(nominal: Complex, steps: int, rng: np.random.Generator) -> Complex:
     """Demand that varies independently at every step and bus, by 10 % of `nominal` around 60 % of it."""
     noise = rng.normal(size=(steps, len(nominal), 2)).view(complex)[..., 0]
-    demand: Complex = 0.6 * nominal + 0.1 * np.abs(nominal) * noise
-    return demand
+    return 0.6 * nominal + 0.1 * np.abs(nominal) * noise
 
 
 def sunshine(buses: int, steps: int, rng: np.random.Generator) -> Real:
@@ -57,8 +55,7 @@ def sunshine(buses: int, steps: int, rng: np.random.Generator) -> Real:
     clear = np.maximum(np.sin(np.pi * (np.arange(steps) * 24 / steps - 6) / 12), 0) ** 1.5
     step = DAY / steps
     clouds = wander(steps, 1, step / 1200, rng) + 0.4 * wander(steps, buses, step / 300, rng) + rng.normal()
-    output: Real = clear[:, None] * (0.2 + 0.8 / (1 + np.exp(2 * clouds - 1)))
-    return output
+    return clear[:, None] * (0.2 + 0.8 / (1 + np.exp(2 * clouds - 1)))
 
 
 def wander(steps: int, columns: int, pace: float, rng: np.random.Generator) -> Real:
@@ -66,10 +63,8 @@ def wander(steps: int, columns: int, pace: float, rng: np.random.Generator) -> R
     keep = np.exp(-pace)
     shocks = rng.normal(size=(steps, columns))
     shocks[1:] *= np.sqrt(1 - keep**2)
-    walk: Real = lfilter([1], [1, -keep], shocks, axis=0)
-    return walk
+    return lfilter([1], [1, -keep], shocks, axis=0)
 
 
 def _bump(hour: Real, at: float, width: float) -> Real:
-    bump: Real = np.exp(-0.5 * (((hour - at + 12) % 24 - 12) / width) ** 2)
-    return bump
+    return np.exp(-0.5 * (((hour - at + 12) % 24 - 12) / width) ** 2)

@@ -55,5 +55,4 @@ def solve_eigenvalues(voltage: Real, current: Real, cross: Complex, beta: Real) 
         r = np.sqrt(low * high)
         rising = size * (r**2 - 1) + r * (voltage - current) + beta * r * (1 + r**2) ** 2 > 0
         low, high = np.where(rising, low, r), np.where(rising, r, high)
-    eigenvalues: Complex = low * np.exp(1j * np.angle(cross))
-    return eigenvalues
+    return low * np.exp(1j * np.angle(cross))

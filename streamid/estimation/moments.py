@@ -23,8 +23,7 @@ class Moments:
 
     @property
     def rms(self) -> Real:
-        rms: Real = np.sqrt(np.abs(self.mean) ** 2 + self.cov.diagonal().real)
-        return rms
+        return np.sqrt(np.abs(self.mean) ** 2 + self.cov.diagonal().real)
 
     def at(self, nodes: Index) -> "Moments":
         """The moments of some nodes' currents and voltages."""

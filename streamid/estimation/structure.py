@@ -9,8 +9,7 @@ def nearest_laplacian(y: Complex) -> Complex:
     """The symmetric matrix with zero row sums that is nearest to `y`: P (Y + Yᵀ)/2 P, with P = I − 11ᵀ/n."""
     symmetric = (y + y.T) / 2
     rows = symmetric.mean(axis=1)
-    laplacian: Complex = symmetric - (rows[:, None] + rows) + rows.mean()
-    return laplacian
+    return symmetric - (rows[:, None] + rows) + rows.mean()
 
 
 def postfilter(y: Complex, rel_error: float) -> Complex:
@@ -23,5 +22,4 @@ def kron_reduce(y: Complex, keep: Index) -> Complex:
     """The matrix that the nodes in `keep` see when the others inject nothing."""
     gone = np.setdiff1d(np.arange(len(y)), keep)
     through = np.linalg.solve(y[np.ix_(gone, gone)], y[np.ix_(gone, keep)])
-    reduced: Complex = y[np.ix_(keep, keep)] - y[np.ix_(keep, gone)] @ through
-    return reduced
+    return y[np.ix_(keep, keep)] - y[np.ix_(keep, gone)] @ through

@@ -21,8 +21,7 @@ class Wcwf:
 def wiener(moments: Moments) -> Complex:
     """Y = Σ_IV Σ_V⁻¹ in siemens: least squares, which noise in V biases towards zero."""
     n, cov = moments.nodes, moments.cov
-    y: Complex = np.linalg.lstsq(cov[n:, n:], cov[n:, :n], rcond=None)[0].conj().T
-    return y
+    return np.linalg.lstsq(cov[n:, n:], cov[n:, :n], rcond=None)[0].conj().T
 
 
 def wcwf(moments: Moments, rank: int | None = None) -> Wcwf:

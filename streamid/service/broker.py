@@ -5,7 +5,7 @@ import logging
 import os
 import ssl
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +45,10 @@ async def started(client: Any) -> AsyncIterator[Any]:
         await client.start()
         yield client
     finally:
-        with suppress(KafkaError, TimeoutError):
-            await asyncio.wait_for(client.stop(), 3)
+        stopping = asyncio.create_task(client.stop())  # a task of its own, since it may also end by cancelling itself
+        stopping.add_done_callback(lambda task: task.cancelled() or task.exception())
+        await asyncio.wait([stopping], timeout=3)
+        stopping.cancel()
 
 
 def _ssl_context(kafka: KafkaConfig) -> ssl.SSLContext:

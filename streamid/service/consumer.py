@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
-from aiokafka.errors import KafkaError, OffsetOutOfRangeError
+from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from streamid.config import KafkaConfig
 from streamid.service.broker import RETRY_SECONDS, TRANSIENT, client_options, started
@@ -93,11 +93,11 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             self._member = self._reachable = False
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def stop_reading(self, timeout: float) -> None:
+    async def stop_reading(self, seconds: float) -> None:
         """Save every feeder, so that the next owner takes it over whole."""
         self._generation += 1
         self._member = False
-        if not await self._roster.save(timeout):
+        if not await self._roster.save(seconds):
             log.warning("not every state could be saved in time; the next owner will reread from the last that was")
 
     async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
@@ -105,7 +105,9 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
         # aiokafka only logs what a listener raises, so the restoring is left to the main loop.
-        self._client.pause(*assigned)
+        for each in assigned:
+            self._client.pause(each)
+            self._client.seek(each, 0)  # or it would look for a committed offset, and raise if there is none
         self._generation += 1
         self._member = True
 
@@ -180,6 +182,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             (client.pause if waits else client.resume)(self._partition(partition))
         try:
             fetched = await client.getmany(timeout_ms=5 if client.paused() else 200)
+        except NoOffsetForPartitionError:  # It looked before the listener could stop it.
+            return
         except OffsetOutOfRangeError as error:  # Messages have expired, or the topic is a new one.
             for worker in self._roster.workers.values():
                 if not worker.position:

@@ -9,7 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from streamid.formats.drops import Drop
-from streamid.formats.result import STATUSES
+from streamid.formats.result import STATUSES, Result
 from streamid.service.consumer import Consumer
 from streamid.service.publisher import Publisher
 from streamid.service.roster import Roster
@@ -92,7 +92,10 @@ class Metrics(Collector):
         yield self._each("internal_errors_total", "Batches lost to a fault in streamid.", lambda w: w.errors)
 
     def _results(self) -> Iterator[Metric]:
-        now, result = time.monotonic(), lambda worker: self._roster.result(worker.name)
+        def result(worker: Worker) -> Result:
+            return self._roster.result(worker.name)
+
+        now = time.monotonic()
         yield self._each("last_estimate_age_seconds", "Time since the last result.", lambda w: now - w.last_estimate_at)
         yield self._by(
             "status",

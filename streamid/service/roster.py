@@ -102,10 +102,10 @@ class Roster:
             if drops.counts:
                 self._drop_logs[name].update(drops)
 
-    async def save(self, timeout: float) -> bool:
+    async def save(self, seconds: float) -> bool:
         """Whether all states reached the broker in time. If not, the next owner rereads from the last that did."""
         with suppress(TimeoutError):
-            async with asyncio.timeout(timeout):
+            async with asyncio.timeout(seconds):
                 await asyncio.gather(*(worker.save() for worker in self.workers.values()))
             return True
         return False

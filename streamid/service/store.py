@@ -129,7 +129,7 @@ async def read(kafka: KafkaConfig, feeders: set[str]) -> dict[str, Shelf]:
     found: dict[tuple[str, str], Stored] = defaultdict(Stored)
     for key, value in live.items():
         _, _, feeder, identity, index = json.loads(key)
-        _add_chunk(found[feeder, identity], key, index, value)
+        add_chunk(found[feeder, identity], key, index, value)
     for (feeder, _), stored in sorted(found.items(), key=lambda each: each[1].header.rank if each[1].header else (-1,)):
         shelves[feeder].own.insert(0, stored)
     return shelves
@@ -146,7 +146,7 @@ def _note(kafka: KafkaConfig, record: Any, shelves: dict[str, Shelf], live: dict
             live[record.key] = record.value
 
 
-def _add_chunk(stored: Stored, key: bytes, index: int, value: bytes) -> None:
+def add_chunk(stored: Stored, key: bytes, index: int, value: bytes) -> None:
     stored.keys.append(key)
     if zlib.crc32(value[5:]).to_bytes(4) != value[1:5] or len(value) == 5:
         stored.damaged = True

@@ -41,7 +41,7 @@ def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int])
 def diagnose(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Faults | Change | None:
     """None if nothing fits, or if it is too early to choose."""
     layout, samples = evidence.model.layout, evidence.samples
-    dead = [dead_buses(layout, evidence.baseline.scale, sample.z, evidence.excused) for sample in samples]
+    dead = np.array([dead_buses(layout, evidence.baseline.scale, sample.z, evidence.excused) for sample in samples])
     if not (dead == dead[-1]).all():
         return None
     if np.array_equal(dead[-1], ~layout.live & ~layout.eliminated):
@@ -76,6 +76,8 @@ def _explain(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Fau
         if best - second < MARGIN:
             return None
         changes = settle(setup, familiar, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
+        if len(changes) == len(channels) == 1 and count > 3 and _is_plausible(model, changes[0]):
+            return changes[0]
 
     # Of two explanations, the one that needs fewer unknown currents or readings is taken.
     rewiring = None if changes else find_rewiring(evidence)
@@ -119,9 +121,12 @@ def _line_gains(evidence: Evidence) -> Real:
         lengths = np.linalg.norm(evidence.lines[0], axis=0) * np.linalg.norm(drive, axis=1) ** 2
         factor = 1 - np.sum(drive.conj() * along, axis=1) / (lengths * model.series[:, 0] + 1e-150)
         at_an_end = (model.adjacency().sum(axis=0)[model.pairs] == 1).any(axis=1)
-        lines[at_an_end & (np.abs(np.angle(factor)) > _TURN) & (np.abs(factor) > 0.5)] = 0
-    best: Real = lines.reshape(-1, model.layout.terms).max(axis=1) - PRICE
-    return best
+        turn = np.abs(np.angle(factor))
+        lines[at_an_end & (turn > _TURN) & (np.abs(factor) > 0.5)] = 0
+        # Under a steady load the data cannot choose. But a sensor hardly steps by just what a line would, and stays.
+        likely = at_an_end & (turn < _TURN / 4) & (np.abs(np.log(np.abs(factor) + 1e-9)) < 1.5) & (lines > 10 * ALARM)
+        lines += 1.5 * MARGIN * likely * (len(evidence.samples) >= _PATIENCE)
+    return lines.reshape(-1, model.layout.terms).max(axis=1) - PRICE
 
 
 def _is_mere_drop(evidence: Evidence) -> Mask:
@@ -133,14 +138,12 @@ def _is_mere_drop(evidence: Evidence) -> Mask:
     allowed = (
         3 * np.append(np.zeros(layout.nodes), at_bus[layout.bus_of]) * np.linalg.norm(evidence.directions, axis=0) ** 2
     )
-    small: Mask = (errors < allowed) & ~_is_frozen(evidence)
-    return small
+    return (errors < allowed) & ~_is_frozen(evidence)
 
 
 def _is_frozen(evidence: Evidence) -> Mask:
     sizes = np.array([sample.magnitude for sample in evidence.samples])
-    frozen: Mask = np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
-    return frozen
+    return np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
 
 
 def _is_plausible(old: Model, change: Change) -> bool:
@@ -187,8 +190,7 @@ def _frees(evidence: Evidence, channels: list[int]) -> bool:
 
 def _without(values: Complex, directions: Complex) -> Complex:
     basis = np.linalg.qr(directions)[0]
-    rest: Complex = values - basis @ (basis.conj().T @ values)
-    return rest
+    return values - basis @ (basis.conj().T @ values)
 
 
 def true_and_read(evidence: Evidence, channels: list[int]) -> tuple[Complex, Complex]:

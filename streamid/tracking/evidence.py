@@ -58,8 +58,7 @@ class Evidence:
 
 def projections(directions: Complex, values: Complex) -> Complex:
     """(direction, tuple): the residual along each direction, in standard deviations."""
-    along: Complex = (directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-150)).conj().T @ values
-    return along
+    return (directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-150)).conj().T @ values
 
 
 def gains(along: Complex, drives: Complex) -> Real:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -93,7 +94,7 @@ class Learner:
             if not (fit := refine(problem, warm)):
                 break
             baseline, warm = _baseline(problem, fit.model), fit.model
-            normal = [sample for sample in self.held if not baseline.watch().is_odd(sample)]
+            normal = list(compress(self.held, ~baseline.watch().spikes(self.held))) if self.held else []
             if [sample.t for sample in normal] == [sample.t for sample in kept] or len(normal) < 0.8 * len(self.held):
                 break
             kept = normal
@@ -101,7 +102,7 @@ class Learner:
             self._release(kept)
             self.baseline, self.fitted_at, self.failures = baseline, self.seen, 0
             self.sound = bool(self.memory) or (not len(fit.uncertainty.unsure) and fit.uncertainty.rel_error < _SOUND)
-        else:
+        elif fit or not self.memory or self.seen > 1000:  # A new line that is hard to fit is no reason to stop watching.
             self.baseline, self.failures = None, self.failures + 1
         return fit
 
@@ -127,8 +128,7 @@ class Learner:
     def _unspiked(self) -> list[Sample]:
         if not self.held:
             return []
-        odd = spikes(columns(self.held), self.moments.read())
-        return [sample for sample, is_odd in zip(self.held, odd, strict=True) if not is_odd]
+        return list(compress(self.held, ~spikes(columns(self.held), self.moments.read())))
 
     def _release(self, kept: list[Sample]) -> None:
         self.spikes += len(self.held) - len(kept)

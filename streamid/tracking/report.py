@@ -11,7 +11,8 @@ from streamid.estimation.refined.fit import Refined, refine
 from streamid.estimation.refined.noise import frame_deviation
 from streamid.estimation.structure import kron_reduce
 from streamid.estimation.wiener import residual_power
-from streamid.formats.result import Branch, ChannelState, Estimate, Result
+from streamid.formats.result import ChannelState, Estimate, Result
+from streamid.tracking.branches import branches
 from streamid.tracking.feeder import View
 from streamid.tracking.verdict import verdict
 
@@ -49,7 +50,7 @@ def report(view: View) -> Result:
         best=next(iter(estimates), None),
         estimates=estimates,
         junctions=[buses[k] for k in np.flatnonzero(problem.junctions)] if estimates else [],
-        branches=_branches(view, fit) if fit else [],
+        branches=branches(setup, fit) if fit else [],
         channels=_channels(view, fit),
         events=view.events,
         health=(_dense_health(dense, moments.at(injecting)) if dense else {})
@@ -68,22 +69,12 @@ def _with_junctions(reduced: Complex, refined: Complex, injecting: Index) -> Com
     return y
 
 
-def _branches(view: View, fit: Refined) -> list[Branch]:
-    known, buses, branches = fit.uncertainty, view.setup.config.buses, []
-    for k, (a, b) in enumerate(known.pairs):
-        z = 1 / known.series[k, 0]
-        variance, skew = abs(z) ** 4 * known.covariance[k, 0, 0].real, (z**4 * known.pseudo_covariance[k, 0, 0]).real
-        r_sd, x_sd = np.sqrt(np.maximum([variance + skew, variance - skew], 0) / 2).tolist()
-        branches.append(Branch(buses[a], buses[b], float(z.real), float(z.imag), r_sd, x_sd, bool(known.doubtful[k])))
-    return branches
-
-
 def _channels(view: View, fit: Refined | None) -> dict[str, ChannelState]:
     channels = {}
     noise = frame_deviation(view.problem, fit.model) if fit else None
     for k, name in enumerate(view.setup.channels):
         fault = view.progress.faults.get(k)
-        state = ChannelState(float(view.progress.completeness[k]), fault and fault.kind)
+        state = ChannelState(float(view.progress.completeness[k]), fault.kind if fault else None)
         if fit and noise is not None and fit.model.layout.used_channels[k] and not view.problem.idle[k]:
             gain, (ratio_sd, phase_sd) = 1 / (fit.model.correction[k] * view.patch[k]), fit.uncertainty.correction[k]
             state = replace(

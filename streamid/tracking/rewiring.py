@@ -114,8 +114,7 @@ def _span(pairs: Index) -> frozenset[frozenset[int]]:
 
 
 def _groups(pairs: Index, buses: int) -> Index:
-    labels: Index = connected_components(coo_array((np.ones(len(pairs)), tuple(pairs.T)), (buses, buses)))[1]
-    return labels
+    return connected_components(coo_array((np.ones(len(pairs)), tuple(pairs.T)), (buses, buses)))[1]
 
 
 def _within(evidence: Evidence, pairs: Index) -> Index:
@@ -123,8 +122,7 @@ def _within(evidence: Evidence, pairs: Index) -> Index:
     layout = evidence.model.layout
     group = _groups(pairs, layout.buses)
     every = np.argwhere((group[:, None] == group) & layout.possible)
-    ordered: Index = every[np.argsort(~evidence.model.adjacency()[tuple(every.T)], kind="stable")]
-    return ordered
+    return every[np.argsort(~evidence.model.adjacency()[tuple(every.T)], kind="stable")]
 
 
 def _spanning(evidence: Evidence, pairs: Index) -> Iterator[Index]:

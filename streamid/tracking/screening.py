@@ -73,5 +73,4 @@ def _distances(z: Complex, past: Moments) -> np.ndarray:
     centred /= scale[:, None]
     solved = np.linalg.solve(scatter / np.outer(scale, scale) + count * 100 * NOISE_FLOOR * np.eye(len(z)), centred)
     leverage = np.sum(centred.conj() * solved, axis=0).real
-    distance: np.ndarray = leverage / np.maximum(1 - 1 / count - leverage, 1e-9)
-    return distance
+    return leverage / np.maximum(1 - 1 / count - leverage, 1e-9)

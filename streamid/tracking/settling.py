@@ -158,8 +158,7 @@ class _Trials:
         curvature = slopes.against(slopes)
         curvature += np.diag(1e-9 * curvature.diagonal() + (curvature.diagonal() == 0))
         step = np.linalg.solve(curvature, slopes.gradient(values)).reshape(len(free), layout.terms)
-        first: Complex = layout.read_branches(free, self._old.y) + step
-        return first
+        return layout.read_branches(free, self._old.y) + step
 
 
 def _makes_power(fit: Fit, count: int) -> bool:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammainccinv
 
-from streamid.arrays import Complex, Real
+from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.likelihood import Residual
 from streamid.estimation.refined.model import Model
 from streamid.tracking.samples import Sample, columns
@@ -83,8 +83,11 @@ class Watch:
         worst = max(np.vdot(residual, residual).real / self._limit, np.abs(self._probes @ residual).max() ** 2 / ALARM)
         return float(worst * sample.frames / self._baseline.frames)
 
-    def is_odd(self, sample: Sample) -> bool:
-        return self.surprise(sample) > 1
+    def spikes(self, samples: Sequence[Sample]) -> Mask:
+        """Among the tuples that the model was fitted to. A spike has raised its channel's noise, but not its median."""
+        along = np.abs(self._probes @ self._reader @ self._baseline.weighted(samples, self._excused)) ** 2
+        usual = np.median(along, axis=1, keepdims=True) / np.log(2)
+        return (along > 10 * ALARM * usual + 1).any(axis=0) | [self.surprise(sample) > 1 for sample in samples]
 
     def onset(self, samples: Sequence[Sample]) -> int | None:
         """Where a lasting change of one line or one channel begins that no single tuple shows, if there is one."""

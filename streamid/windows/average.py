@@ -37,7 +37,7 @@ def average(frames: Frames, channels: int, jitter: float, drops: Drops) -> Avera
         completeness, heard = np.ones(channels), present[0]
     else:  # A stamp that few channels share is no frame.
         count = present.sum(axis=1)
-        grid, present = grid[2 * count > count.max()], present[2 * count > count.max()]
+        grid, present = grid[2 * count >= count.max()], present[2 * count >= count.max()]
         completeness = present.mean(axis=0)
         heard = completeness >= _HEARD
         complete = present[:, heard].all(axis=1)
@@ -81,8 +81,7 @@ def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Comple
 def _turn(grid: Complex) -> Complex:
     """Turn each frame so that the sum of its voltages is real, which stops the spin of an off-nominal grid."""
     reference = grid[:, grid.shape[1] // 2 :].sum(axis=1, keepdims=True)
-    turned: Complex = grid * np.exp(-1j * np.angle(reference))
-    return turned
+    return grid * np.exp(-1j * np.angle(reference))
 
 
 def _outliers(turned: Complex) -> Mask:
@@ -97,5 +96,4 @@ def _outliers(turned: Complex) -> Mask:
     spike = np.abs(turned - median_of_five) > _SPIKE_STEPS * step + 1e-6 * size
     voltages = slice(turned.shape[1] // 2, None)
     band = _VOLTAGE_BAND * size[voltages] + _SPIKE_STEPS * step[voltages]
-    outliers: Mask = spike.any(axis=1) | (np.abs(np.abs(turned[:, voltages]) - size[voltages]) > band).any(axis=1)
-    return outliers
+    return spike.any(axis=1) | (np.abs(np.abs(turned[:, voltages]) - size[voltages]) > band).any(axis=1)

@@ -1,5 +1,6 @@
 """Apache Kafka as one KRaft node on loopback, resolved by Maven."""
 
+import fcntl
 import os
 import shutil
 import subprocess
@@ -19,6 +20,12 @@ def uses_apache_kafka():
 
 
 def classpath():
+    with POM.open() as lock:  # The tests run in several processes.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        return _resolved()
+
+
+def _resolved():
     cached = POM.parent / "target" / "classpath.txt"
     fresh = cached.exists() and cached.stat().st_mtime > POM.stat().st_mtime
     if not fresh or not all(Path(jar).exists() for jar in cached.read_text().split(os.pathsep)):

@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 
 from streamid.config import FeederConfig, parse_section
+from streamid.estimation.structure import kron_reduce
+from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages
 from streamid.formats.result import read_matrix
 from streamid.tracking.feeder import Feeder
@@ -13,6 +15,7 @@ from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Grid
 from streamid_sim.networks import load_network, to_grid
+from streamid_sim.random_feeders import random_feeder
 
 START = 1_767_225_600
 HOUR, DAY, YEAR = 3600, 86400, 365 * 86400
@@ -20,6 +23,8 @@ HOUR, DAY, YEAR = 3600, 86400, 365 * 86400
 
 @cache
 def grid(name):
+    if isinstance(name, tuple):
+        return to_grid(random_feeder(*name))
     if name != "small":
         return to_grid(load_network(name))
     y = np.zeros((4, 4), complex)  # b0 - b1 - b2, and b1 - b3
@@ -49,14 +54,30 @@ def message(t, phasors, **more):
     return json.dumps({"t": t, "phasors": phasors, **more}).encode()
 
 
-def fed(buses, *batches, flush=True, **settings):
-    """A feeder that has been given these batches of messages."""
-    feeder = Feeder("test", parse_section(FeederConfig, {"buses": list(buses), **settings}))
+def fed(buses, *batches, flush=True, name="test", **settings):
+    """A feeder, new for these buses or the one given, after these batches of messages."""
+    feeder = buses if isinstance(buses, Feeder) else Feeder(name, parse_section(FeederConfig, {"buses": list(buses), **settings}))
     for batch in batches:
         feeder.push(decode_messages(batch, feeder.channels, feeder.drops))
     if flush:
         feeder.flush()
     return feeder
+
+
+def tracked(source, duration, first=0, feeder=None, **settings):
+    """A feeder that has been given a feed of minute averages, from the row `first` on."""
+    feeder, record = feeder or fed(source.buses, flush=False, **settings), source.record(duration)
+    frames = Frames.from_rows(record.t[first:], np.hstack([record.i, record.v])[first:])
+    feeder.push(frames.keep(np.ones(len(frames.value), bool)))
+    return feeder
+
+
+def honest(result, truth, buses):
+    """The error of a result that is `ok`, having checked it against the one stated."""
+    assert result.status == "ok", result.reasons
+    off = error(result.y, kron_reduce(truth, np.array([buses.index(bus) for bus in result.nodes])))
+    assert off < 3 * result.estimates[result.best].rel_error
+    return off
 
 
 def dropped(feeder):

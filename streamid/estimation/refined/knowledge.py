@@ -63,5 +63,4 @@ class Knowledge:
         deviation = np.sqrt(self.covariance.diagonal().real)
         scale = np.outer(deviation, deviation)
         correlation = self.covariance / scale + 1e-13 * np.eye(len(scale))
-        precision: Complex = cho_solve(cho_factor(correlation), np.eye(len(scale))) / scale
-        return precision
+        return cho_solve(cho_factor(correlation), np.eye(len(scale))) / scale

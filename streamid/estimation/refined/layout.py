@@ -82,18 +82,15 @@ class Layout:
 
     def phases(self, pairs: Index) -> Mask:
         """(pair, phase): the phases that both ends have."""
-        shared: Mask = (self.slots[pairs[:, 0]] >= 0) & ((self.slots[pairs[:, 1]] >= 0) | (pairs[:, 1:] < 0))
-        return shared
+        return (self.slots[pairs[:, 0]] >= 0) & ((self.slots[pairs[:, 1]] >= 0) | (pairs[:, 1:] < 0))
 
     def active(self, pairs: Index) -> Mask:
         """(pair, term): the terms that exist."""
-        exists: Mask = ~self.phases(pairs) @ self.basis.T == 0
-        return exists
+        return ~self.phases(pairs) @ self.basis.T == 0
 
     def uncoupled(self, pairs: Index) -> Mask:
         """(pair, term): the terms that exist and span one phase."""
-        single: Mask = self.active(pairs) & (self.basis.sum(axis=1) == 1)
-        return single
+        return self.active(pairs) & (self.basis.sum(axis=1) == 1)
 
     def incidence(self, pairs: Index) -> Real:
         """The vectors u as columns, of shape (node, pair × term)."""
@@ -115,8 +112,7 @@ class Layout:
 
     def matrices(self, values: Complex) -> Complex:
         """Terms (pair, term) as admittance matrices (pair, phase, phase)."""
-        matrices: Complex = np.einsum("et,tp,tq->epq", values, self.basis, self.basis)
-        return matrices
+        return np.einsum("et,tp,tq->epq", values, self.basis, self.basis)
 
     def read_branches(self, pairs: Index, y: Complex) -> Complex:
         """The terms (pair, term) that come nearest to a matrix's blocks between these pairs."""
@@ -131,14 +127,12 @@ class Layout:
     def _read(self, pairs: Index, blocks: Complex) -> Complex:
         shared = self.phases(pairs)
         blocks = blocks * (shared[:, :, None] & shared[:, None, :])[..., None]
-        terms: Complex = -self._unmix.T @ blocks.reshape(len(pairs), len(self._unmix), blocks.shape[-1])
-        return terms
+        return -self._unmix.T @ blocks.reshape(len(pairs), len(self._unmix), blocks.shape[-1])
 
     def between_buses(self, values: Real) -> Real:
         """(bus, bus): the mean over shared phases of a (node, node) array."""
         shared = (self.slots >= 0)[:, None] & (self.slots >= 0)
-        mean: Real = (values[self.slots[:, None], self.slots] * shared).sum(axis=2) / np.maximum(shared.sum(axis=2), 1)
-        return mean
+        return (values[self.slots[:, None], self.slots] * shared).sum(axis=2) / np.maximum(shared.sum(axis=2), 1)
 
     def islands(self, pairs: Index) -> int:
         graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (self.buses, self.buses))

@@ -31,8 +31,7 @@ class Residual:
     @cached_property
     def denoised(self) -> Complex:
         """The nearest data that obey the model."""
-        denoised: Complex = self.data - self.deviation[:, None] * (self.leverage.conj().T @ self.values)
-        return denoised
+        return self.data - self.deviation[:, None] * (self.leverage.conj().T @ self.values)
 
     def branch_derivatives(self, pairs: Index, voltages: Complex | None = None) -> "Derivatives":
         n, u = self.model.layout.nodes, self.model.layout.incidence(pairs).T
@@ -59,8 +58,7 @@ class Derivatives:
     right: Complex
 
     def gradient(self, residual: Complex) -> Complex:
-        gradient: Complex = np.einsum("pk,pk->p", self.left.conj() @ residual, self.right.conj())
-        return gradient
+        return np.einsum("pk,pk->p", self.left.conj() @ residual, self.right.conj())
 
     def information(self) -> Complex:
         """The upper triangle of JᴴJ."""
@@ -122,21 +120,17 @@ class Linearisation:
         return gradient
 
     def _solve(self, vector: Complex) -> Complex:
-        solved: Complex = self._scale * cho_solve((self._root, False), self._scale * vector, check_finite=False)
-        return solved
+        return self._scale * cho_solve((self._root, False), self._scale * vector, check_finite=False)
 
     def half_solve(self, columns: Complex) -> Complex:
         """X with XᴴX = columnsᴴ H⁻¹ columns."""
-        half: Complex = solve_triangular(self._root, self._scale[:, None] * columns, trans="C", check_finite=False)
-        return half
+        return solve_triangular(self._root, self._scale[:, None] * columns, trans="C", check_finite=False)
 
     def finish_solve(self, half: Complex) -> Complex:
         """H⁻¹ columns, from `half_solve(columns)`."""
-        solved: Complex = self._scale[:, None] * solve_triangular(self._root, half, check_finite=False)
-        return solved
+        return self._scale[:, None] * solve_triangular(self._root, half, check_finite=False)
 
     @cached_property
     def covariance(self) -> Complex:
         upper = np.triu(zpotri(self._root)[0])
-        covariance: Complex = (upper + np.triu(upper, 1).conj().T) * self._scale * self._scale[:, None]
-        return covariance
+        return (upper + np.triu(upper, 1).conj().T) * self._scale * self._scale[:, None]

@@ -63,16 +63,14 @@ class Model:
     @property
     def strength(self) -> Real:
         """The size of each branch's admittance."""
-        strength: Real = np.linalg.norm(self.layout.matrices(self.series), axis=(1, 2))
-        return strength
+        return np.linalg.norm(self.layout.matrices(self.series), axis=(1, 2))
 
     @property
     def reach(self) -> Real:
         """For each branch, how large it could be by its own size and its neighbours'."""
         strongest = np.zeros(self.layout.buses)
         np.maximum.at(strongest, self.pairs.ravel(), np.repeat(self.strength, 2))
-        reach: Real = strongest[self.pairs].min(axis=1)
-        return reach
+        return strongest[self.pairs].min(axis=1)
 
     @property
     def backbone(self) -> Mask:
@@ -111,5 +109,4 @@ class Model:
         linked = self.adjacency()
         cluster = connected_components(linked & junctions & junctions[:, None], directed=False)[1]
         touches = linked[:, junctions] @ (cluster[junctions, None] == np.arange(len(cluster)))
-        joined: Mask = touches @ touches.T
-        return joined
+        return touches @ touches.T

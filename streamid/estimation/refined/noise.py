@@ -52,8 +52,7 @@ def update_noise(problem: Problem, residual: Residual, pooled: bool) -> tuple[Mo
 
 def frame_deviation(problem: Problem, model: Model) -> Real:
     """Each channel's noise as it is configured: the relative standard deviation of a frame's magnitude."""
-    deviation: Real = np.sqrt(model.noise * problem.frames / 2) / problem.scale
-    return deviation
+    return np.sqrt(model.noise * problem.frames / 2) / problem.scale
 
 
 def _with_configured(problem: Problem, learned: Real) -> Real:

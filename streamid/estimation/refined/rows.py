@@ -82,5 +82,4 @@ def _signal(problem: Problem) -> Complex:
     scaled = np.where(problem.idle[:, None], 0, problem.factor / problem.scale[:, None])
     rank = problem.layout.nodes - int(problem.idle.sum())
     basis, strength, _ = np.linalg.svd(scaled, full_matrices=False)
-    signal: Complex = problem.scale[:, None] * basis[:, :rank] * strength[:rank]
-    return signal
+    return problem.scale[:, None] * basis[:, :rank] * strength[:rank]

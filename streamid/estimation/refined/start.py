@@ -98,5 +98,4 @@ def _voltage_distance(problem: Problem) -> Real:
 
 def _largest(merit: Real) -> Mask:
     merit = merit * (1 - np.eye(len(merit)))
-    largest: Mask = (merit >= np.sort(merit, axis=1)[:, -min(_NEAREST, len(merit)), None]) & (merit > 0)
-    return largest
+    return (merit >= np.sort(merit, axis=1)[:, -min(_NEAREST, len(merit)), None]) & (merit > 0)

@@ -40,7 +40,7 @@ def search(problem: Problem, model: Model, hint: Real | None = None, pooled: boo
         model = fit.model.with_branches(new)
         if fit.converged and not len(new) and len(prune(fit.point, pruned > 1).pairs) == len(model.pairs):
             return fit, candidates
-        if steps > _STEPS or not (fit.converged or len(new)):
+        if steps > _STEPS or not (fit.point.decrement < 100 or len(new)):
             return replace(fit, converged=False), candidates
 
 
@@ -92,7 +92,7 @@ class Candidates:
 
     def select(self, most: int) -> Index:
         """The most significant candidate, then the most significant given that one, and so on."""
-        k, chosen, allowed = self.layout.terms, [], np.ones(len(self.pairs), bool)
+        k, chosen, allowed = self.layout.terms, list[int](), np.ones(len(self.pairs), bool)
         score, own = self.score.copy(), blocks(self.information, k).copy()
         taken = np.zeros((len(score), 0), complex)  # the information is reduced by taken takenᴴ
         while len(chosen) < most and len(open_ := np.flatnonzero(allowed)):
@@ -113,8 +113,7 @@ class Candidates:
 def significance(vectors: Complex, matrices: Complex) -> Real:
     """xᴴ M⁻¹ x for each row x and its matrix M."""
     solved = np.linalg.solve(matrices, vectors[..., None])[..., 0]
-    statistic: Real = np.sum(vectors.conj() * solved, axis=-1).real
-    return statistic
+    return np.sum(vectors.conj() * solved, axis=-1).real
 
 
 def blocks(matrix: Complex, size: int) -> Complex:
@@ -149,5 +148,4 @@ def shortlist(point: Linearisation, hint: Real | None) -> Index:
 def differences(matrix: Complex) -> Complex:
     """(e_a − e_b)ᵀ M (e_a − e_b) for all a and b."""
     diagonal = matrix.diagonal()
-    differences: Complex = diagonal[:, None] + diagonal - matrix - matrix.T
-    return differences
+    return diagonal[:, None] + diagonal - matrix - matrix.T

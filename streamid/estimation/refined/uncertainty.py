@@ -86,8 +86,7 @@ def _skewed(model: Model, series: Complex) -> Real:
     z = np.linalg.inv(layout.assemble(model.pairs, model.series) + 1e-9 * model.strength.max() * np.eye(layout.nodes))
     across = np.abs(np.sum(u * (z @ u), axis=0)).reshape(-1, layout.terms)
     variance = series.diagonal(axis1=1, axis2=2).real * layout.uncoupled(model.pairs)
-    extra: Real = 4 * np.sum(variance * (np.maximum(1 - 2 * np.sqrt(variance) * across, 0.1) ** -2 - 1), axis=1)
-    return extra
+    return 4 * np.sum(variance * (np.maximum(1 - 2 * np.sqrt(variance) * across, 0.1) ** -2 - 1), axis=1)
 
 
 def _doubtful(

@@ -1,0 +1,170 @@
+"""The refined estimate, its error bars and its status."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import streamid
+from streamid.estimation.moments import Moments
+from streamid.estimation.refined.fit import refine
+from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.likelihood import Linearisation, Residual
+from streamid.estimation.refined.problem import Problem, Sensors
+from streamid_sim.feed import Conditions, Feed
+from streamid_sim.grid import Line
+from support.feeds import DAY, HOUR, error, grid, honest, minutes
+
+
+def identify(source, record, **options):
+    return streamid.identify(record.v, record.i, buses=source.buses, **options)
+
+
+def problem_of(record):
+    z, n = np.hstack([record.i, record.v]) * np.exp(-1j * np.angle(record.v[:, :1])), record.v.shape[1]
+    moments = Moments(z.mean(axis=0), np.cov(z.T, ddof=0), len(z))
+    return Problem(moments, Layout.single_phase(n), Sensors(np.full(2 * n, 0.5), np.full(2 * n, np.nan)))
+
+
+def lines_of(source):
+    return {(source.buses[a], source.buses[b]) for a, b in np.argwhere(np.triu(source.y, 1))}
+
+
+@pytest.mark.parametrize(
+    ("network", "junctions"),
+    [
+        ("ieee33", False),
+        ("cigre_mv_meshed", False),
+        ((2, 0, "overhead"), False),
+        ((16, 1, "lv"), False),
+        ((20, 2, "cable", 3), False),
+        ((24, 3, "cable", 0, 0.4), False),  # leaves cliques
+        ((24, 3, "cable", 1, 0.4), True),
+    ],
+)
+def test_lines_and_their_values_with_class_05_transformers(network, junctions):
+    source, record = minutes(network, DAY, junctions=junctions, transformer_class=0.5)
+    result = identify(source, record)
+    assert (result.best, result.nodes) == ("refined", source.buses)
+    assert honest(result, source.y, source.buses) < 0.01
+    assert {(line.from_bus, line.to_bus) for line in result.branches} == lines_of(source)
+    assert error(result.estimates["wcwf"].y, source.y) < 0.1
+    assert bool(result.junctions) == junctions
+
+
+def test_error_bars_cover_and_are_not_padded():
+    lines, gains = [], []
+    for seed in range(12):
+        source, record = minutes((8, 0, "overhead"), 8 * HOUR, seed=seed, transformer_class=0.5)
+        result = identify(source, record)
+        for line in result.branches:
+            z = -1 / source.y[source.buses.index(line.from_bus), source.buses.index(line.to_bus)]
+            lines += [(line.r_ohm - z.real) / line.r_sd, (line.x_ohm - z.imag) / line.x_sd]
+        for bus, gain in zip(source.buses, source.gain_i, strict=True):
+            state = result.channels[f"{bus}.i"]
+            gains.append((state.ratio_error - abs(gain) + 1) / state.ratio_sd)
+            gains.append((state.phase_error_deg - np.angle(gain, deg=True)) / state.phase_sd_deg)
+    for scores in (lines, gains):
+        assert np.mean(np.abs(scores) < 1.96) > 0.85
+        assert np.std(scores) > 0.5
+
+
+def test_the_transformers_errors_are_found_but_for_their_mean():
+    source, record = minutes("ieee33", transformer_class=0.5)
+    channels = identify(source, record).channels
+    for kind, gains in (("v", source.gain_v), ("i", source.gain_i)):
+        found = np.array([channels[f"{bus}.{kind}"].ratio_error for bus in source.buses])
+        assert np.std(found - np.abs(gains)) < 0.02 * np.std(np.abs(gains))
+
+
+def test_a_tighter_class_narrows_the_error_bars_and_a_broken_one_is_named():
+    source, record = minutes("cigre_mv")
+    loose, tight = (identify(source, record, accuracy_class=size).estimates["refined"].rel_error for size in (0.5, 0))
+    assert tight < loose / 2
+    result = streamid.identify(record.v, record.i * np.where(np.arange(10) == 4, 1.1, 1), buses=source.buses)
+    assert result.status == "unreliable"
+    assert f"{source.buses[4]}.i reads +" in result.reasons[0]
+    excused = {f"{source.buses[4]}.i": {"accuracy_class": 10}}
+    result = streamid.identify(record.v, record.i * np.where(np.arange(10) == 4, 1.1, 1), buses=source.buses, channels=excused)
+    assert honest(result, source.y, source.buses) < 0.005
+
+
+def test_noise_is_learned_by_channel_or_taken_as_configured():
+    source, record = minutes((12, 0, "overhead"), noise=0)
+    rng = np.random.default_rng(0)
+    noise = 2e-6 * 10 ** rng.uniform(-0.5, 0.5, 12)
+    v, i = (z * (1 + sd * rng.normal(size=(*z.shape, 2)).view(complex)[..., 0]) for z, sd in ((record.v, noise), (record.i, 1e-4)))
+    result = streamid.identify(v, i)
+    honest(result, source.y, source.buses)
+    np.testing.assert_allclose([result.channels[f"b{k}.v"].noise for k in range(12)], noise, rtol=0.35)
+    fixed = streamid.identify(v, i, channels={"b3.v": {"noise": float(1.1 * noise[3])}})
+    assert fixed.channels["b3.v"].noise == pytest.approx(1.1 * noise[3], rel=0.01)
+
+
+def test_data_without_noise():
+    source, record = minutes("cigre_mv", 6 * HOUR, noise=0)
+    assert honest(identify(source, record), source.y, source.buses) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("duration", [15 * 60, HOUR, 3 * HOUR])
+def test_a_short_record_is_right_or_says_why_not(duration, seed):
+    source, record = minutes((14, 1, "lv"), duration, seed=seed, transformer_class=0.5)
+    result = identify(source, record)
+    assert honest(result, source.y, source.buses) < 0.15 if result.status == "ok" else result.reasons
+
+
+def test_an_unmetered_load_is_placed():
+    source, record = minutes((12, 0, "overhead"), 8 * HOUR)
+    keep = np.arange(12) != 6
+    result = streamid.identify(record.v[:, keep], record.i[:, keep], buses=np.array(source.buses)[keep].tolist())
+    assert result.status == "unreliable"
+    assert "unmetered load" in result.reasons[0]
+    assert any(f"near b{bus}" in result.reasons[0] for bus in np.flatnonzero(source.y[6]))
+
+
+def test_loads_that_move_together_are_named():
+    network, rng = grid((6, 0, "overhead")), np.random.default_rng(0)
+    i = -np.outer(rng.uniform(0.5, 1, 300), network.load.conj() / 11_500)
+    i[:, 0] = -i.sum(axis=1)
+    v = np.column_stack([np.zeros(300), i[:, 1:] @ np.linalg.inv(network.y[1:, 1:]).T]) + 11_500
+    v, i = (z * (1 + 2e-6 * rng.normal(size=(300, 6, 2)).view(complex)[..., 0]) for z in (v, i))
+    result = streamid.identify(v, i)
+    assert result.status != "ok"
+    assert any("b1, b2" in reason and "move together" in reason for reason in result.reasons), result.reasons
+
+
+def test_a_line_that_carries_nothing_is_left_out():
+    network = grid((10, 0, "overhead"))
+    leaf = int(np.flatnonzero((network.y != 0).sum(axis=0) == 2)[-1])
+    source = Feed(replace(network, load=network.load * (np.arange(10) != leaf)), Conditions(every=60, junctions=True))
+    result = identify(source, source.record(DAY))
+    assert result.junctions == [f"b{leaf}"]
+    assert f"b{leaf}" not in result.nodes
+    assert honest(result, source.y, source.buses) < 0.005
+
+
+def test_a_warm_start_finds_a_line_that_its_model_lacks():
+    radial = grid("ieee33")
+    tie = next(pair for pair, line in radial.lines.items() if not line.closed)
+    meshed = Feed(radial.with_line(tie, Line(0.05 - 0.05j, 0, True)), Conditions(every=60))
+    warm = refine(problem_of(minutes("ieee33")[1])).model
+    fit = refine(problem_of(meshed.record(DAY)), warm)
+    assert fit.model.pairs.tolist() == [*warm.pairs.tolist(), list(tie)]
+    assert error(fit.model.y, meshed.y) < 1e-3
+
+
+def test_the_gradient_and_curvature_are_those_of_the_cost():
+    problem = problem_of(minutes((6, 0, "cable"), transformer_class=0.5)[1])
+    model, rng = refine(problem).model, np.random.default_rng(0)
+    priors = problem.priors(model)
+    point = Linearisation(Residual(model, problem.factor), priors)
+    draws = rng.normal(size=(len(point.step), 2)).view(complex)[:, 0]
+    step = 0.03 * point.finish_solve(draws[:, None])[:, 0]  # its length in the curvature is that of `0.03 * draws`
+
+    def cost(moved):
+        return Residual(moved, problem.factor).cost + sum(prior.cost(moved) for prior in priors)
+
+    up, down = cost(model.moved(step)), cost(model.moved(-step))
+    assert (up + down) / 2 - point.cost == pytest.approx(np.linalg.norm(0.03 * draws) ** 2, rel=0.05)
+    assert abs(up - down) / 4 < 0.03 * np.linalg.norm(draws) * np.sqrt(point.decrement) + 1e-3

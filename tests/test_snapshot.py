@@ -1,0 +1,64 @@
+"""Stored formats. tests/samples holds one file of each version, and none of them may ever be changed."""
+
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from streamid import StreamidError
+from streamid.config import FeederConfig
+from streamid.service import recovery, store
+from streamid.tracking import snapshot
+from streamid.tracking.report import report
+from streamid_sim.scenario import Impedance, Silence
+from support.feeds import HOUR, feed, honest, tracked
+
+SAMPLES = Path(__file__).parent / "samples"
+CONFIG = FeederConfig(buses=("b0", "b1", "b2", "b3", "b4"))
+# The samples were taken 3 hours into this feed, after the change and during the silence.
+SOURCE = feed((5, 0), every=60, scenario=(Impedance(line=("b0", "b1"), factor=1.4, at=2 * HOUR), Silence(bus="b2", at=2.5 * HOUR, until=4 * HOUR)))
+
+
+@pytest.mark.parametrize("version", range(1, snapshot.VERSION + 1))
+def test_every_released_snapshot_opens_whole_and_carries_on(version):
+    feeder = snapshot.restore((SAMPLES / f"state-v{version}.bin").read_bytes(), "test", CONFIG)
+    assert (feeder.tally.windows, len(feeder.timeline.open), len(feeder.progress().faults)) == (178, 2, 2)
+    result = report(tracked(SOURCE, 5 * HOUR, 180, feeder).view())
+    assert len(result.events) == 5
+    assert result.windows > 200
+    honest(result, SOURCE.y_at(5 * HOUR), SOURCE.buses)
+
+
+def test_every_released_record_of_the_state_topic_opens():
+    stored = store.Stored()
+    store.add_chunk(stored, b"key", 0, (SAMPLES / "record-v1.bin").read_bytes())
+    assert (stored.header, stored.snapshot) == (store.Header(3, 7, store.Position(1, 500, 12345)), b"data")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "expected"),
+    [
+        (lambda data: data[:-1], "damaged"),
+        (lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:], "damaged"),
+        (lambda data: b"", "not a streamid snapshot"),
+        (lambda data: data[:15] + b"\0\x63" + data[17:], "format 99.*upgrade"),
+    ],
+)
+def test_a_spoiled_snapshot_is_refused(spoil, expected):
+    with pytest.raises(StreamidError, match=expected):
+        snapshot.restore(spoil((SAMPLES / "state-v1.bin").read_bytes()), "test", CONFIG)
+
+
+@pytest.mark.parametrize(("key", "value"), [("buses", CONFIG.buses[::-1]), ("buses", CONFIG.buses[:4]), ("window", 30.0)])
+def test_a_snapshot_is_not_used_under_settings_that_change_its_meaning(key, value):
+    with pytest.raises(StreamidError, match=f"another `{key}`"):
+        snapshot.restore((SAMPLES / "state-v1.bin").read_bytes(), "test", msgspec.structs.replace(CONFIG, **{key: value}))
+
+
+def test_a_first_snapshot_that_was_cut_short_is_no_loss_but_a_later_one_is():
+    def shelf(sequence):
+        return store.Shelf([store.Stored([b"k"], store.Header(0, sequence, None), 2, {0: b"half"})])
+
+    assert recovery.choose("north", shelf(1)) is None
+    with pytest.raises(StreamidError, match="incomplete"):
+        recovery.choose("north", shelf(2))
