@@ -27,7 +27,12 @@ def fits(buses):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     _, warm = timed(lambda: refine(problems.pop(), earlier.model), repeats)
-    return buses, f"{1000 * eigh:.3g} ms", *(f"{t:.2g} s ({t / eigh:.0f})" for t in (cold, warm)), f"{peak / 1e6:.0f} MB"
+    return (
+        buses,
+        f"{1000 * eigh:.3g} ms",
+        *(f"{t:.2g} s ({t / eigh:.0f})" for t in (cold, warm)),
+        f"{peak / 1e6:.0f} MB",
+    )
 
 
 def identify():

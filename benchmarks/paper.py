@@ -38,7 +38,9 @@ def compare(truth, record):
 def against_noise(duration):
     levels = (1e-6, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3)
     results = [compare(*measured("IEEE 33", duration, noise=noise)) for noise in levels]
-    rows = [(percent(noise), *(percent(e) for e, _ in each.values())) for noise, each in zip(levels, results, strict=True)]
+    rows = [
+        (percent(noise), *(percent(e) for e, _ in each.values())) for noise, each in zip(levels, results, strict=True)
+    ]
     write_section("noise", table(("noise of a frame", *results[0]), rows))
     lines = {name: (100 * np.array(levels), [100 * each[name][0] for each in results]) for name in results[0]}
     save_plot("noise", lines, "noise of a frame, %", "error of Y, %", "log")
@@ -82,7 +84,9 @@ def against_stationarity(count):
             noisy = (z * (1 + 1.8e-6 * gaussian(*z.shape)) for z in (v, i))
             errors.append(error(estimate_dense(moments_of(*noisy)).map_lambda, grid.y))
         lines[name] = (distances, 100 * np.array(errors))
-    rows = [(f"{distances[k]:.2f}", *(percent(line[1][k] / 100) for line in lines.values())) for k in range(len(shares))]
+    rows = [
+        (f"{distances[k]:.2f}", *(percent(line[1][k] / 100) for line in lines.values())) for k in range(len(shares))
+    ]
     write_section("stationarity", table(("dist_W(Σ_I)", *lines), rows))
     save_plot("stationarity", lines, "distance from stationarity", "error of MAP_λ, %", "linear")
 

@@ -29,7 +29,14 @@ def by_device(message, *_):
     return [(message, next(iter(message["phasors"])).encode(), int(message["t"] * 1000), None)]
 
 
-app = Application(bootstrap, consumer_group=f"quix-{time.time()}", auto_offset_reset="earliest", state_dir=folder, use_changelog_topics=False, loglevel="ERROR")
+app = Application(
+    bootstrap,
+    consumer_group=f"quix-{time.time()}",
+    auto_offset_reset="earliest",
+    state_dir=folder,
+    use_changelog_topics=False,
+    loglevel="ERROR",
+)
 frame = app.dataframe(app.topic(name))
 frame = frame.__dataframe_clone__(stream=frame.stream.add_transform(by_device, expand=True))
 frame = frame.tumbling_window(60_000, grace_ms=2000).reduce(add, lambda message: add({}, message)).final()

@@ -26,12 +26,21 @@ def bound(problem, feed):
     noise = 2 * feed.conditions.noise**2 / 3000 * problem.scale**2
     correction = 1 / np.append(feed.gain_i, feed.gain_v)
     model = Model(layout, pairs, layout.read_branches(pairs, y), y.sum(axis=1)[:, None], correction, noise)
-    point, u = Linearisation(Residual(model, problem.factor), problem.priors(model), damping=0), layout.incidence(model.elements)
+    point, u = (
+        Linearisation(Residual(model, problem.factor), problem.priors(model), damping=0),
+        layout.incidence(model.elements),
+    )
     return np.sqrt(np.sum(point.covariance[: u.shape[1], : u.shape[1]].real * (u.T @ u) ** 2)) / np.linalg.norm(y)
 
 
 def trial(name, seed, size, duration):
-    conditions = Conditions(every=60, seed=seed, transformer_class=size, junctions=networks.NETWORKS[name][1], slack_sd=0.005 * (seed % 4 > 0))
+    conditions = Conditions(
+        every=60,
+        seed=seed,
+        transformer_class=size,
+        junctions=networks.NETWORKS[name][1],
+        slack_sd=0.005 * (seed % 4 > 0),
+    )
     feed = Feed(networks.grid(name), conditions)
     record = feed.record(duration)
     problem = problem_of(record.v, record.i, size)
@@ -73,16 +82,33 @@ def run(quick=False):
     for name in names:
         week = [each for each in outcomes if each["name"] == name and each["duration"] == WEEK]
         ideal, real = ([each for each in week if each["size"] == size] for size in (0, 0.5))
-        cells = [f"{percent(rms(some, 'error'))} ({rms(some, 'error') / rms(some, 'bound'):.2f})" for some in (ideal, real)]
+        cells = [
+            f"{percent(rms(some, 'error'))} ({rms(some, 'error') / rms(some, 'bound'):.2f})" for some in (ideal, real)
+        ]
         good = [each for each in week if each["ok"]]
         counts = f"{len(good)} / {sum(each['exact'] for each in good)} / {len(week)}"
         rows.append((name, week[0]["nodes"], *cells, percent(rms(real, "wcwf")), covered(good), counts))
-    header = ("network", "nodes", "ideal (÷ bound)", "class 0.5 (÷ bound)", "WCWF, class 0.5", "95 % intervals cover", "ok / exact lines / runs")
+    header = (
+        "network",
+        "nodes",
+        "ideal (÷ bound)",
+        "class 0.5 (÷ bound)",
+        "WCWF, class 0.5",
+        "95 % intervals cover",
+        "ok / exact lines / runs",
+    )
     write_section("refined", table(header, rows))
     rows = []
     for span, label in zip((*SHORT, WEEK), ("2 hours", "6 hours", "a day", "a week"), strict=True):
         these = [each for each in outcomes if each["duration"] == span]
         good = [each for each in these if each["ok"]]
         ratios = [each["error"] / each["stated"] for each in good]
-        rows.append((label, len(these), len(good), covered(good), f"{max(ratios):.1f}", sum(ratio > 3 for ratio in ratios)))
-    write_section("honesty", table(("record", "runs", "ok", "95 % intervals cover", "largest error ÷ stated", "ok and over 3 times off"), rows))
+        rows.append(
+            (label, len(these), len(good), covered(good), f"{max(ratios):.1f}", sum(ratio > 3 for ratio in ratios))
+        )
+    write_section(
+        "honesty",
+        table(
+            ("record", "runs", "ok", "95 % intervals cover", "largest error ÷ stated", "ok and over 3 times off"), rows
+        ),
+    )

@@ -27,7 +27,11 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.brokers import ApacheKafka
 from support.programs import Daemon, Topics
 
-SHAPES = {"1 feeder of 33 buses": (1, "ieee33"), "10 feeders of 33 buses": (10, "ieee33"), "1 feeder of 330 buses": (1, "overhead-330")}
+SHAPES = {
+    "1 feeder of 33 buses": (1, "ieee33"),
+    "10 feeders of 33 buses": (10, "ieee33"),
+    "1 feeder of 330 buses": (1, "overhead-330"),
+}
 
 
 @cache
@@ -54,7 +58,9 @@ def produce(topics, names, batches):
 
 def bare_loop(topics, total):
     async def run():
-        async with AIOKafkaConsumer(topics.input, bootstrap_servers=topics.bootstrap, auto_offset_reset="earliest") as consumer:
+        async with AIOKafkaConsumer(
+            topics.input, bootstrap_servers=topics.bootstrap, auto_offset_reset="earliest"
+        ) as consumer:
             first = seen = sum(map(len, (await consumer.getmany(timeout_ms=20_000)).values()))
             started = time.perf_counter()
             while seen < total:
@@ -65,7 +71,16 @@ def bare_loop(topics, total):
 
 
 def status(daemon, key):
-    return int(next(line for line in Path(f"/proc/{daemon.process.pid}/status").read_text().splitlines() if line.startswith(key)).split()[1]) / 1000
+    return (
+        int(
+            next(
+                line
+                for line in Path(f"/proc/{daemon.process.pid}/status").read_text().splitlines()
+                if line.startswith(key)
+            ).split()[1]
+        )
+        / 1000
+    )
 
 
 def processor_seconds(daemon):
@@ -75,7 +90,9 @@ def processor_seconds(daemon):
 def wait_until_read(daemons, total, patience=1200):
     def done():
         time.sleep(0.1)
-        return sum(d.metric("messages_total") for d in daemons) >= total and not any(d.metric("consumer_lag_messages") for d in daemons)
+        return sum(d.metric("messages_total") for d in daemons) >= total and not any(
+            d.metric("consumer_lag_messages") for d in daemons
+        )
 
     daemons[0].wait(done, patience)
 
@@ -97,24 +114,55 @@ def throughput(folder, bootstrap, size):
     rows, notes = [], ""
     for label, (count, network) in SHAPES.items():
         feed, topics, names = Feed(grid(network), Conditions()), Topics(bootstrap).create_input(2), names_for(count)
-        total = produce(topics, names, messages(feed.blocks(size / count / 50 / len(feed.buses)), feed.buses, Delivery(), 0))
+        total = produce(
+            topics, names, messages(feed.blocks(size / count / 50 / len(feed.buses)), feed.buses, Delivery(), 0)
+        )
         feeders = {name: {"buses": feed.buses} for name in names}
         bare_loop(topics, total)  # warms the broker
         bare, (rate, per_core, peak) = bare_loop(topics, total), catch_up(folder, topics, feeders, total)
         second = f"{catch_up(folder, topics, feeders, total, 2)[0] / rate:.2f}" if count > 1 else "-"
-        rows.append((label, f"{bare:,.0f}", f"{rate:,.0f}", f"{rate / bare:.2f}", f"{per_core / 50 / len(feed.buses):.0f}", second, f"{peak:.0f} MB"))
+        rows.append(
+            (
+                label,
+                f"{bare:,.0f}",
+                f"{rate:,.0f}",
+                f"{rate / bare:.2f}",
+                f"{per_core / 50 / len(feed.buses):.0f}",
+                second,
+                f"{peak:.0f} MB",
+            )
+        )
         if not notes:
-            quix = [sys.executable, Path(__file__).with_name("quix_average.py"), bootstrap, topics.input, str(total), folder / "quix"]
+            quix = [
+                sys.executable,
+                Path(__file__).with_name("quix_average.py"),
+                bootstrap,
+                topics.input,
+                str(total),
+                folder / "quix",
+            ]
             other = json.loads(subprocess.run(quix, check=True, stdout=subprocess.PIPE).stdout)
             notes = f"\nQuix Streams averages the first row's topic at {other:,.0f} messages a second: streamid is {rate / other:.1f} times as fast.\n"
-    header = ("load", "bare loop, messages/s", "daemon, messages/s", "ratio", "such feeders a core", "gain from a second daemon", "peak memory")
+    header = (
+        "load",
+        "bare loop, messages/s",
+        "daemon, messages/s",
+        "ratio",
+        "such feeders a core",
+        "gain from a second daemon",
+        "peak memory",
+    )
     write_section("throughput", table(header, rows) + notes)
 
 
 def long_run(folder, bootstrap, label, days):
     count, network = SHAPES[label]
     feed, topics, names = Feed(grid(network), Conditions(every=60)), Topics(bootstrap).create_input(2), names_for(count)
-    rows = [row for batch in messages(feed.blocks(days * DAY + 3 * 3600), feed.buses, Delivery(concentrated=True), 0) for row in batch]
+    rows = [
+        row
+        for batch in messages(feed.blocks(days * DAY + 3 * 3600), feed.buses, Delivery(concentrated=True), 0)
+        for row in batch
+    ]
     memory, delays, done = [], [], 0
 
     def advance(daemon, end):
@@ -139,4 +187,7 @@ def run(quick=False):
         throughput(folder, broker.bootstrap, 1_000_000 if quick else 3_000_000)
         days = 3 if quick else 30
         rows = [long_run(folder, broker.bootstrap, label, days) for label in list(SHAPES)[: 1 if quick else None]]
-        write_section("long-run", table(("load", f"memory after {days // 3} / {2 * days // 3} / {days} days", "delay to the estimate"), rows))
+        write_section(
+            "long-run",
+            table(("load", f"memory after {days // 3} / {2 * days // 3} / {days} days", "delay to the estimate"), rows),
+        )

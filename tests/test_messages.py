@@ -62,13 +62,21 @@ def test_a_bad_phasor_costs_only_itself(value):
 SEED = message(START, {"a.v": [7309.2, -0.41], "a.i": [5.2, 148.9]}, stat=0)
 _values = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5) | st.just("2026-01-01T00:00:00Z"),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["t", "phasors", "stat", *CHANNELS]), inner),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["t", "phasors", "stat", *CHANNELS]), inner)
+    ),
 )
-_edits = st.tuples(st.integers(0, len(SEED)), st.integers(0, 4), st.binary(max_size=4) | st.sampled_from([b"e999", b"\\ud800", b"-"]))
+_edits = st.tuples(
+    st.integers(0, len(SEED)), st.integers(0, 4), st.binary(max_size=4) | st.sampled_from([b"e999", b"\\ud800", b"-"])
+)
 _payloads = st.one_of(
     _edits.map(lambda edit: SEED[: edit[0]] + edit[2] + SEED[edit[0] + edit[1] :]),
     st.builds(message, _values, _values, stat=_values),
-    st.builds(message, st.floats() | st.just(START), st.dictionaries(st.sampled_from(CHANNELS), st.lists(st.floats(), min_size=2, max_size=2) | _values)),
+    st.builds(
+        message,
+        st.floats() | st.just(START),
+        st.dictionaries(st.sampled_from(CHANNELS), st.lists(st.floats(), min_size=2, max_size=2) | _values),
+    ),
     st.binary(max_size=30),
 )
 

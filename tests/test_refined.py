@@ -85,7 +85,9 @@ def test_a_tighter_class_narrows_the_error_bars_and_a_broken_one_is_named():
     assert result.status == "unreliable"
     assert f"{source.buses[4]}.i reads +" in result.reasons[0]
     excused = {f"{source.buses[4]}.i": {"accuracy_class": 10}}
-    result = streamid.identify(record.v, record.i * np.where(np.arange(10) == 4, 1.1, 1), buses=source.buses, channels=excused)
+    result = streamid.identify(
+        record.v, record.i * np.where(np.arange(10) == 4, 1.1, 1), buses=source.buses, channels=excused
+    )
     assert honest(result, source.y, source.buses) < 0.005
 
 
@@ -93,7 +95,10 @@ def test_noise_is_learned_by_channel_or_taken_as_configured():
     source, record = minutes((12, 0, "overhead"), noise=0)
     rng = np.random.default_rng(0)
     noise = 2e-6 * 10 ** rng.uniform(-0.5, 0.5, 12)
-    v, i = (z * (1 + sd * rng.normal(size=(*z.shape, 2)).view(complex)[..., 0]) for z, sd in ((record.v, noise), (record.i, 1e-4)))
+    v, i = (
+        z * (1 + sd * rng.normal(size=(*z.shape, 2)).view(complex)[..., 0])
+        for z, sd in ((record.v, noise), (record.i, 1e-4))
+    )
     result = streamid.identify(v, i)
     honest(result, source.y, source.buses)
     np.testing.assert_allclose([result.channels[f"b{k}.v"].noise for k in range(12)], noise, rtol=0.35)

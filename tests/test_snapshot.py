@@ -16,7 +16,11 @@ from support.feeds import HOUR, feed, honest, tracked
 SAMPLES = Path(__file__).parent / "samples"
 CONFIG = FeederConfig(buses=("b0", "b1", "b2", "b3", "b4"))
 # The samples were taken 3 hours into this feed, after the change and during the silence.
-SOURCE = feed((5, 0), every=60, scenario=(Impedance(line=("b0", "b1"), factor=1.4, at=2 * HOUR), Silence(bus="b2", at=2.5 * HOUR, until=4 * HOUR)))
+SOURCE = feed(
+    (5, 0),
+    every=60,
+    scenario=(Impedance(line=("b0", "b1"), factor=1.4, at=2 * HOUR), Silence(bus="b2", at=2.5 * HOUR, until=4 * HOUR)),
+)
 
 
 @pytest.mark.parametrize("version", range(1, snapshot.VERSION + 1))
@@ -49,10 +53,14 @@ def test_a_spoiled_snapshot_is_refused(spoil, expected):
         snapshot.restore(spoil((SAMPLES / "state-v1.bin").read_bytes()), "test", CONFIG)
 
 
-@pytest.mark.parametrize(("key", "value"), [("buses", CONFIG.buses[::-1]), ("buses", CONFIG.buses[:4]), ("window", 30.0)])
+@pytest.mark.parametrize(
+    ("key", "value"), [("buses", CONFIG.buses[::-1]), ("buses", CONFIG.buses[:4]), ("window", 30.0)]
+)
 def test_a_snapshot_is_not_used_under_settings_that_change_its_meaning(key, value):
     with pytest.raises(StreamidError, match=f"another `{key}`"):
-        snapshot.restore((SAMPLES / "state-v1.bin").read_bytes(), "test", msgspec.structs.replace(CONFIG, **{key: value}))
+        snapshot.restore(
+            (SAMPLES / "state-v1.bin").read_bytes(), "test", msgspec.structs.replace(CONFIG, **{key: value})
+        )
 
 
 def test_a_first_snapshot_that_was_cut_short_is_no_loss_but_a_later_one_is():

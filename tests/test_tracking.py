@@ -14,7 +14,19 @@ from streamid import StreamidError
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
 from streamid.tracking import snapshot
 from streamid.tracking.report import report
-from streamid_sim.scenario import Clock, Frequency, Gap, Impedance, Load, Sensor, Silence, Solar, Switch, Tap, load_scenario
+from streamid_sim.scenario import (
+    Clock,
+    Frequency,
+    Gap,
+    Impedance,
+    Load,
+    Sensor,
+    Silence,
+    Solar,
+    Switch,
+    Tap,
+    load_scenario,
+)
 from support.feeds import DAY, HOUR, START, error, fed, feed, honest, minutes, payloads, tracked
 
 AT, UNTIL = DAY + 12 * HOUR, DAY + 13 * HOUR
@@ -87,7 +99,13 @@ def test_a_cable_takes_its_charging_with_it():
 
 
 def test_switching_in_the_middle_of_a_window():
-    source = feed("ieee33", every=10, step=10, transformer_class=0.5, scenario=(Switch(open=(LINE,), close=(TIE,), at=3 * HOUR + 30),))
+    source = feed(
+        "ieee33",
+        every=10,
+        step=10,
+        transformer_class=0.5,
+        scenario=(Switch(open=(LINE,), close=(TIE,), at=3 * HOUR + 30),),
+    )
     record = source.record(3.25 * HOUR)
     result = streamid.identify(record.v, record.i, t=record.t)
     assert changes(result) == [([LINE], [TIE], [])]
@@ -212,7 +230,9 @@ def undisturbed():
 def test_the_state_survives_a_snapshot_at_any_message(cuts):
     (stream, expected), feeder, done = undisturbed(), fed(EVENTFUL.buses, flush=False), 0
     for cut in [*sorted(cuts), len(stream)]:
-        feeder = snapshot.restore(snapshot.save(fed(feeder, stream[done:cut], flush=False)), "test", feeder.setup.config)
+        feeder = snapshot.restore(
+            snapshot.save(fed(feeder, stream[done:cut], flush=False)), "test", feeder.setup.config
+        )
         done = cut
     result = report(fed(feeder).view())
     assert len(expected.events) == 6
@@ -221,8 +241,14 @@ def test_the_state_survives_a_snapshot_at_any_message(cuts):
 
 
 def test_the_example_scenario_loads_and_mistakes_are_named(tmp_path):
-    assert len(source_of(*load_scenario(Path(__file__).parents[1] / "docs" / "scenario.toml")).truth(9 * DAY)["history"]) > 1
-    for text, expected in (('kind = "swich"', "step 1: kind: expected one of"), ('kind = "gap"\nat = 5', "step 1: at: expected a duration")):
+    assert (
+        len(source_of(*load_scenario(Path(__file__).parents[1] / "docs" / "scenario.toml")).truth(9 * DAY)["history"])
+        > 1
+    )
+    for text, expected in (
+        ('kind = "swich"', "step 1: kind: expected one of"),
+        ('kind = "gap"\nat = 5', "step 1: at: expected a duration"),
+    ):
         (tmp_path / "s.toml").write_text(f"[[step]]\n{text}")
         with pytest.raises(StreamidError, match=expected):
             load_scenario(tmp_path / "s.toml")

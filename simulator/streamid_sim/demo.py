@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 import aiohttp
+import msgspec
 import numpy as np
 
 from streamid.config import KafkaConfig
-from streamid.durations import format_duration
+from streamid.durations import Duration, format_duration
 from streamid.errors import StreamidError
 from streamid.formats.result import read_matrix
+from streamid.formats.events import Event, describe_event
 from streamid.service.broker import create_topics
 from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed
@@ -26,11 +28,12 @@ from streamid_sim.kafka import Pace, send
 from streamid_sim.networks import load_network, to_grid
 from streamid_sim.processes import child, free_port, tansu
 from streamid_sim.profiles import DAY
+from streamid_sim.scenario import Switch
 
 FEEDER = "ieee33"
 _SPEED = DAY / 6
 _KEPT_SPEED = 60
-_METHODS = ("wcwf", "map_lambda", "wiener")
+_METHODS = ("refined", "wcwf", "map_lambda", "wiener")
 _EARLY_ROWS = (3 * 3600, 6 * 3600, 12 * 3600)
 _PATIENCE = 60  # seconds without a new estimate
 
@@ -49,13 +52,15 @@ _INTRODUCTION = f"""\
 The IEEE 33-bus feeder, with household loads, solar panels and 0.01 % noise on each 50 Hz frame.
 Time is compressed in two ways. A simulated day passes in {DAY / _SPEED:.0f} seconds, and each minute's 3,000 frames
 are sent as one message, with the noise of their average. The daemon is the real one, and is told only the bus names.
+Two thirds of the way in, the line b10–b11 is opened and the tie b11–b21 is closed.
 """
 
 
 def run_demo(days: float, keep: bool) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(_INTRODUCTION, flush=True)
-    feed = Feed(to_grid(load_network(FEEDER)), Conditions(every=60))
+    switching = Switch(at=Duration(round(days * 1440 * 0.65) * 60), open=(("b10", "b11"),), close=(("b11", "b21"),))
+    feed = Feed(to_grid(load_network(FEEDER)), Conditions(every=60, scenario=(switching,) if days >= 1 else ()))
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory() as name, tansu(folder := Path(name)) as bootstrap:
         kafka, port = KafkaConfig(bootstrap=bootstrap), free_port(9464)
         asyncio.run(create_topics(kafka, {kafka.input_topic: {}}))
@@ -92,24 +97,31 @@ class _Demo:
     async def _watch(self, http: aiohttp.ClientSession, duration: float, sending: asyncio.Task[int]) -> None:
         print(f"{'':32}error against the true Y")
         print(f"{'simulated':>9}  {'status':<10}{'stated':>9}" + "".join(f"{method:>12}" for method in _METHODS))
-        shown, due, seen = 0.0, 0.0, 0.0
+        shown = due = seen = 0.0
+        told, start = 0, self._feed.conditions.start
         while shown < duration:
             if sending.done():
                 sending.result()
             body = await self._get(http, f"/feeders/{FEEDER}/estimate")
             if body is None or (result := json.loads(body))["t_end"] is None:
                 continue
-            elapsed = result["t_end"] - self._feed.conditions.start
+            elapsed = result["t_end"] - start
             if elapsed > seen:
                 seen, self._progress = elapsed, time.monotonic()
+            for event in msgspec.convert(result["events"][told:], list[Event]):
+                at, delay = format_duration(event.t - start), format_duration(event.t_detected - event.t)
+                print(f"{at:>9}  event, found after {delay}: {describe_event(event)}", flush=True)
+                told, due = told + 1, elapsed
             if elapsed >= min(due, duration):
                 print(self._row(result, elapsed), flush=True)
                 shown, due = elapsed, next((t for t in _EARLY_ROWS if t > elapsed), (elapsed // DAY + 1) * DAY)
         print("\nErrors are relative Frobenius norms. 'stated' is what the daemon expects of its best estimate.")
+        print("That allows for class 0.5 instrument transformers, which are exact here. The paper's methods start anew")
+        print("after a switching, while the refined estimate keeps what it knows of the other lines.")
         print("MAP_λ assumes loads that no real grid has, and the Wiener filter is the baseline that noise biases.")
 
     def _row(self, result: dict[str, Any], elapsed: float) -> str:
-        estimates, truth = result["estimates"], self._feed.y
+        estimates, truth = result["estimates"], self._feed.y_at(elapsed - 1)
         stated = estimates[result["best"]]["rel_error"] if result["best"] else None
         errors = [
             float(np.linalg.norm(read_matrix(estimates[method], len(truth)) - truth) / np.linalg.norm(truth))

@@ -145,9 +145,10 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         generation, client, roster = self._generation, self._client, self._roster
         assigned, before, reading = client.assignment(), set(roster.workers.values()), self._is_reading
         async with started(AIOKafkaConsumer(**options)) as reader:
-            reader.assign([self._partition(0)])
-            await reader.topics()
-            await roster.refresh({each.partition for each in assigned}, reader)
+            if not (existing := client.partitions_for_topic(self._kafka.input_topic)):
+                await asyncio.sleep(0.2)  # until its metadata show the topic
+                return
+            await roster.refresh({each.partition for each in assigned}, existing, reader)
             oldest = await reader.beginning_offsets(list(assigned)) if assigned else {}
         self._refreshed_at = time.monotonic()
         if generation != self._generation or (reading and before.issuperset(roster.workers.values())):

@@ -48,8 +48,6 @@ def choose(name: str, shelf: Shelf) -> Usable | None:
 async def locate(reader: Any, topic: str, position: Position) -> Literal["found", "expired", "recreated"]:
     """What became of a position. `reader` is a consumer without a group that never resets an offset."""
     partition = TopicPartition(topic, position.partition)
-    if position.partition not in (reader.partitions_for_topic(topic) or ()):
-        return "recreated"
     if position.fingerprint is None:
         return "found"
     reader.assign([partition])

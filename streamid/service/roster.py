@@ -60,23 +60,23 @@ class Roster:
     def crash(self) -> BaseException | None:
         return next((task.exception() for task in self._tasks.values() if task.done()), None)
 
-    async def refresh(self, partitions: set[int], reader: Any) -> None:
-        """Take up the feeders of these partitions from their snapshots, unless what is held is newer, and drop the rest."""
+    async def refresh(self, partitions: set[int], existing: set[int], reader: Any) -> None:
+        """Take up these partitions' feeders from their snapshots, unless what is held is newer. Drop the rest."""
         shelves = await store.read(self._kafka, set(self.feeders))
         self.has_newcomer = False
         for name, shelf in shelves.items():
             try:
-                await self._refresh(name, shelf, partitions)
+                await self._refresh(name, shelf, existing - partitions)
                 self.blocked.pop(name, None)
             except StreamidError as error:
-                problem = f"the stored state cannot be used, since {error}. It is left as it is, and the feeder waits."
+                problem = f"the stored state cannot be used, since {error}. It is kept, and the feeder waits."
                 problem += " Undo the cause, or use `streamid state import` or `streamid state reset`."
                 if self.blocked.get(name) != problem:
                     log.warning("feeder %s: %s", name, problem)
                 self.blocked[name] = problem
                 self._drop(name)
         for worker in self.workers.values():
-            await self._check_position(worker, reader)
+            await self._check_position(worker, existing, reader)
 
     def route(self, partition: int, start: int, records: list[Any], first_reading: bool = True) -> None:
         """Hand out the records that were fetched from offset `start` on. A feeder takes only those that are its next."""
@@ -132,7 +132,7 @@ class Roster:
                     f"its messages arrive on partitions {home} and {partition}, and only those on {home} are used"
                 )
 
-    async def _refresh(self, name: str, shelf: Shelf, partitions: set[int]) -> None:
+    async def _refresh(self, name: str, shelf: Shelf, of_others: set[int]) -> None:
         usable, worker = await asyncio.to_thread(recovery.choose, name, shelf), self.workers.get(name)
         header = usable.header if usable else Header(0, 0, None)
         homes = {
@@ -155,7 +155,7 @@ class Roster:
         )
         position = worker.position if worker and keep else header.position
         self.elsewhere.pop(name, None)
-        if position and position.partition not in partitions:
+        if position and position.partition in of_others:
             self._drop(name)
             self.elsewhere[name] = position.partition
         elif not keep:
@@ -172,9 +172,11 @@ class Roster:
             if usable:
                 log.info("feeder %s: restored with %d windows", name, feeder.tally.windows)
 
-    async def _check_position(self, worker: Worker, reader: Any) -> None:
+    async def _check_position(self, worker: Worker, existing: set[int], reader: Any) -> None:
         topic = self._kafka.input_topic
-        fate = await recovery.locate(reader, topic, worker.position) if worker.position else "found"
+        if not (position := worker.position):
+            return
+        fate = await recovery.locate(reader, topic, position) if position.partition in existing else "recreated"
         if fate == "recreated":
             log.warning(
                 "feeder %s: the topic %s was recreated. What was learned is kept, and the new topic is read from its"

@@ -102,7 +102,9 @@ class Learner:
             self._release(kept)
             self.baseline, self.fitted_at, self.failures = baseline, self.seen, 0
             self.sound = bool(self.memory) or (not len(fit.uncertainty.unsure) and fit.uncertainty.rel_error < _SOUND)
-        elif fit or not self.memory or self.seen > 1000:  # A new line that is hard to fit is no reason to stop watching.
+        elif (
+            fit or not self.memory or self.seen > 1000
+        ):  # A new line that is hard to fit is no reason to stop watching.
             self.baseline, self.failures = None, self.failures + 1
         return fit
 

@@ -40,7 +40,8 @@ def test_the_wheel_runs_the_demo_and_the_error_falls(tmp_path):
     rows = [
         [float(cell) for cell in re.findall(r"([\d.]+) %", row)] for row in output.splitlines() if row.count("%") > 3
     ]
-    assert rows[-1][1] < min(2, rows[0][1] / 2)
+    assert min(row[1] for row in rows) < min(0.1, rows[0][1] / 2)
+    assert "opened b10–b11; closed b11–b21" in output
     assert " ok " in output
     assert not listening(output)
 

@@ -44,7 +44,9 @@ def secured(tmp_path_factory):
         plain = f'{module}.plain.PlainLoginModule required user_grid="{PASSWORD}";'
         settings[f"listener.name.{listener}.plain.sasl.jaas.config"] = plain
         for bits in (256, 512):
-            settings[f"listener.name.{listener}.scram-sha-{bits}.sasl.jaas.config"] = f"{module}.scram.ScramLoginModule required;"
+            settings[f"listener.name.{listener}.scram-sha-{bits}.sasl.jaas.config"] = (
+                f"{module}.scram.ScramLoginModule required;"
+            )
     for bits in (256, 512):
         users += ["--add-scram", f"SCRAM-SHA-{bits}=[name=grid,password={PASSWORD}]"]
     listeners = {"TLS": "SSL", "MUTUAL": "SSL", "SASL": "SASL_PLAINTEXT", "BOTH": "SASL_SSL"}
@@ -60,7 +62,16 @@ CASES = [
     ("MUTUAL", TLS | CLIENT, True),
     ("BOTH", SASL | {"sasl_mechanism": "PLAIN", "sasl_password_env": "PASSWORD"}, True),
     ("BOTH", SASL | {"sasl_password_file": "password"}, True),
-    ("SASL", {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "SCRAM-SHA-256", "sasl_username": "grid", "sasl_password_env": "PASSWORD"}, True),
+    (
+        "SASL",
+        {
+            "security_protocol": "SASL_PLAINTEXT",
+            "sasl_mechanism": "SCRAM-SHA-256",
+            "sasl_username": "grid",
+            "sasl_password_env": "PASSWORD",
+        },
+        True,
+    ),
     ("TLS", TLS | {"ssl_cafile": "stranger.pem"}, False),
     ("MUTUAL", TLS, False),
     ("BOTH", SASL | {"sasl_password_env": "KEY_PASSWORD"}, False),

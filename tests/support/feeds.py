@@ -56,7 +56,11 @@ def message(t, phasors, **more):
 
 def fed(buses, *batches, flush=True, name="test", **settings):
     """A feeder, new for these buses or the one given, after these batches of messages."""
-    feeder = buses if isinstance(buses, Feeder) else Feeder(name, parse_section(FeederConfig, {"buses": list(buses), **settings}))
+    feeder = (
+        buses
+        if isinstance(buses, Feeder)
+        else Feeder(name, parse_section(FeederConfig, {"buses": list(buses), **settings}))
+    )
     for batch in batches:
         feeder.push(decode_messages(batch, feeder.channels, feeder.drops))
     if flush:
