@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 import msgspec
 
 from streamid.durations import Duration, parse_duration
-from streamid.errors import StreamidError, quoted
+from streamid.errors import StreamidError, listed, quoted
 
 MOST_NODES = 600
 
@@ -79,9 +79,60 @@ AccuracyClass = Annotated[float, msgspec.Meta(ge=0, le=10)]
 Noise = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
 
+Terms = str | tuple[str, ...] | None
+UNITS = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3}
+
+
 class ChannelConfig(_Section, frozen=True, kw_only=True):
+    unit: Literal["V", "kV", "A", "kA"] = "V"
+    angle_unit: Literal["deg", "rad"] | None = None
+    ratio: Annotated[float, msgspec.Meta(gt=0, le=1e6)] = 1
+    shift_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)] = 0
+    line_to_line: bool = False
     accuracy_class: AccuracyClass | None = None
     noise: Noise | None = None
+
+
+class BusConfig(_Section, frozen=True, kw_only=True):
+    v: Terms = None
+    va: Terms = None
+    vb: Terms = None
+    vc: Terms = None
+    i: Terms = None
+    ia: Terms = None
+    ib: Terms = None
+    ic: Terms = None
+    injection: Literal["metered", "none", "unmetered"] = "metered"
+    phases: Literal["a", "b", "c", "ab", "ac", "bc", "abc"] | None = None
+    nominal_kv: Annotated[float, msgspec.Meta(gt=0, le=2000)] | None = None
+    shift_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)] = 0
+
+    def __post_init__(self) -> None:
+        for key in self.named:
+            _require(
+                bool(self.terms(key)) and all(name for _, name in self.terms(key)), key, "a channel, or a list of them"
+            )
+            _require(len(key) == 1 or key[0] not in self.named, key, f"either {key[0]} or one channel for each phase")
+            _require(key[1:] in self.wired, key, f"only the bus's phases, which are {self.wired}")
+            _require(
+                key[0] == "v" or self.injection == "metered", key, f"no current, with injection = {self.injection!r}"
+            )
+        for key in (kind + phase for kind in {key[0] for key in self.named if len(key) == 2} for phase in self.wired):
+            _require(key in self.named, key, "a channel for each of the bus's phases")
+
+    @property
+    def named(self) -> list[str]:
+        return [kind + phase for kind in "vi" for phase in ("", *"abc") if getattr(self, kind + phase) is not None]
+
+    @property
+    def wired(self) -> str:
+        return self.phases or "".join(phase for phase in "abc" if getattr(self, f"v{phase}")) or "abc"
+
+    def terms(self, key: str) -> list[tuple[int, str]]:
+        """The signed channels of a key such as `ia`."""
+        given = getattr(self, key) or ()
+        names = (name.strip() for name in ((given,) if isinstance(given, str) else given))
+        return [(-1 if name[:1] == "-" else 1, name[1:].strip() if name[:1] in "+-" else name) for name in names]
 
 
 class FeederConfig(_Section, frozen=True, kw_only=True):
@@ -93,34 +144,81 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
     half_life: Duration | None = None
     rank: Annotated[int, msgspec.Meta(ge=1)] | None = None
     postfilter: Literal["auto", "always", "never"] = "auto"
+    phases: Literal["positive", "abc"] = "positive"
+    angle_unit: Literal["deg", "rad"] = "deg"
     accuracy_class: AccuracyClass = 0.5
     noise: Noise | None = None
+    bus: dict[str, BusConfig] = msgspec.field(default_factory=dict)
     channels: dict[str, ChannelConfig] = msgspec.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _require(len(self.buses) >= 2, "buses", "at least two buses")
-        _require(len(self.buses) <= MOST_NODES, "buses", f"at most {MOST_NODES} buses")
-        _require(self.lateness <= 1000 * self.window + 10, "lateness", "at most 1,000 windows")
         for bus, count in Counter(self.buses).items():
             _require(bool(bus) and bus.isprintable(), "buses", f"printable names, got {quoted(bus)}")
             _require(count == 1, "buses", f"each bus once, but {quoted(bus)} is listed {count} times")
+        nodes = len(self.nodes)
+        _require(nodes <= MOST_NODES, "buses", f"at most {MOST_NODES} nodes, got {nodes}")
         _require(0.001 <= self.window <= 86400, "window", "between 1ms and 1d")
+        _require(self.lateness <= 1000 * self.window + 10, "lateness", "at most 1,000 windows")
         _require(self.estimate_every > 0, "estimate_every", "more than 0s")
         _require(self.half_life is None or self.half_life >= 10 * self.window, "half_life", "at least ten windows")
-        _require((self.rank or 0) <= len(self.buses), "rank", f"at most the number of buses, {len(self.buses)}")
+        _require((self.rank or 0) <= nodes, "rank", f"at most the number of nodes, {nodes}")
+        self._check_buses()
+
+    def _check_buses(self) -> None:
+        for bus, own in self.bus.items():
+            _require(bus in self.buses, f"bus.{bus}", "a bus that is listed in buses")
+            if self.phases == "abc":
+                _require(own.v is None and own.i is None, f"bus.{bus}", "a channel for each phase, with phases = 'abc'")
+                _require(not own.shift_deg, f"bus.{bus}.shift_deg", "no phase shift, with phases = 'abc'")
+        rated = any(own.nominal_kv for own in self.bus.values())
+        known = set()
+        for bus in self.buses:
+            own = self.of(bus)
+            _require(bool(own.nominal_kv) == rated, f"bus.{bus}.nominal_kv", "a value for every bus, or for none")
+            known |= {f"{bus}.{kind}{phase}" for kind in "vi" for phase in ("", *own.wired)}
+            known |= {name for key in own.named for _, name in own.terms(key)}
+        _require(
+            any(self.of(bus).injection == "metered" for bus in self.buses), "bus", "at least one metered injection"
+        )
         for name in self.channels:
-            _require(name in self.channel_names, f"channels.{name}", f"a channel such as {self.channel_names[-1]!r}")
+            _require(name in known, f"channels.{name}", "a channel that a bus uses, in quotes if it has a dot")
+
+    def of(self, bus: str) -> BusConfig:
+        return self.bus.get(bus, _PLAIN_BUS)
+
+    def phases_of(self, bus: str) -> tuple[str, ...]:
+        """The bus's nodes: its phases, or one without a name."""
+        return tuple(self.of(bus).wired) if self.phases == "abc" else ("",)
+
+    @property
+    def nodes(self) -> list[str]:
+        return [f"{bus}.{phase}" if phase else bus for bus in self.buses for phase in self.phases_of(bus)]
 
     @property
     def channel_names(self) -> tuple[str, ...]:
-        """The channels in the order of Z = (I, V)."""
-        return tuple(f"{bus}.{kind}" for kind in "iv" for bus in self.buses)
+        """The entries of Z = (I, V), under their default names."""
+        return tuple(f"{bus}.{kind}{phase}" for kind in "iv" for bus in self.buses for phase in self.phases_of(bus))
+
+
+class DeviceConfig(_Section, frozen=True, kw_only=True):
+    address: str
+    feeder: str
+    protocol: Literal["tcp", "udp", "udp-listen"] = "tcp"
+    idcode: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 1
+    configuration_frame: Literal[2, 3] = 2
+    timeout: Duration = Duration(10)
+
+    def __post_init__(self) -> None:
+        split_address("address", self.address)
+        _require(self.timeout >= 1, "timeout", "at least 1s")
 
 
 class Config(msgspec.Struct, frozen=True):
     kafka: KafkaConfig | None
     http: HttpConfig
     feeders: dict[str, FeederConfig]
+    devices: dict[str, DeviceConfig]
 
 
 def load_config(path: Path) -> Config:
@@ -153,7 +251,11 @@ def parse_config(tables: dict[str, Any]) -> Config:
     for name in feeders:
         if not 0 < len(name) <= 200 or not name.isprintable():
             raise StreamidError(f"feeders: expected printable names of up to 200 characters, got {quoted(name)}")
+    devices = _convert(tables.get("devices", {}), dict[str, DeviceConfig], "devices")
+    for name, device in devices.items():
+        _require(device.feeder in feeders, f"devices.{name}.feeder", f"one of the feeders: {listed(feeders)}")
     return Config(
+        devices=devices,
         kafka=parse_section(KafkaConfig, tables["kafka"], "kafka.") if "kafka" in tables else None,
         http=parse_section(HttpConfig, tables.get("http", {}), "http."),
         feeders={name: parse_section(FeederConfig, table, f"feeders.{name}.") for name, table in feeders.items()},
@@ -188,7 +290,7 @@ def split_address(key: str, address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-def _convert(value: object, kind: Any, key: str) -> object:
+def _convert(value: object, kind: Any, key: str) -> Any:
     if get_origin(kind) is dict and isinstance(value, dict):
         return {name: parse_section(get_args(kind)[1], table, f"{key}.{name}.") for name, table in value.items()}
     try:
@@ -211,3 +313,6 @@ def _check_keys(prefix: str, table: dict[str, Any], known: tuple[str, ...]) -> N
 def _require(holds: bool, key: str, expected: str) -> None:
     if not holds:
         raise StreamidError(f"{key}: expected {expected}")
+
+
+_PLAIN_BUS = BusConfig()

@@ -11,7 +11,9 @@ class Duration(float):
 
 
 def parse_duration(text: object) -> Duration:
-    """Read "500ms", "60s", "15m", "1h30m" or "7d"."""
+    """Read "500ms", "60s", "15m", "1h30m", "7d" or "1/120s"."""
+    if isinstance(text, str) and (fraction := re.fullmatch(r"\s*(\d+)/([1-9]\d*)\s*s\s*", text)):
+        return Duration(int(fraction[1]) / int(fraction[2]))
     if not isinstance(text, str) or not re.fullmatch(rf"\s*(?:{_PART})+", text):
         raise ValueError(f'expected a duration with a unit, such as "500ms", "60s", "15m", "2h" or "7d", got {text!r}')
     return Duration(sum(float(number) * _UNITS[unit] for number, unit in re.findall(_PART, text)))

@@ -1,6 +1,7 @@
 """The pipeline on arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,7 +30,8 @@ def identify(
         i: Complex currents into the grid in amperes, of the same shape.
         t: Each row's time in Unix seconds, if the rows are frames to be averaged. Without it each row is one
             tuple, and the first is dated 2026-01-01.
-        buses: The columns' names; b0, b1 and so on by default.
+        buses: The columns' names; b0, b1 and so on by default. With `phases="abc"` each bus has a column for
+            each of its phases.
         options: Any key of a feeder's configuration, such as `window="10s"` or `half_life="7d"`.
 
     Raises:
@@ -39,22 +41,27 @@ def identify(
     if voltages.ndim != 2 or voltages.shape != currents.shape:
         raise StreamidError(f"expected v and i of one shape (time, bus), got {voltages.shape} and {currents.shape}")
     rows, columns = voltages.shape
-    names = [f"b{k}" for k in range(columns)] if buses is None else list(buses)
-    if len(names) != columns:
-        raise StreamidError(f"buses: expected {columns} names, one for each column, got {len(names)}")
+    names = (
+        [f"b{k}" for k in range(columns // (3 if options.get("phases") == "abc" else 1))]
+        if buses is None
+        else list(buses)
+    )
     config = parse_section(FeederConfig, {"buses": names, **options})
+    if len(config.nodes) != columns:
+        raise StreamidError(f"buses: these have {len(config.nodes)} nodes, but v and i have {columns} columns")
     times = _default_times(rows, config.window) if t is None else np.asarray(t, float)
     if times.shape != (rows,):
         raise StreamidError(f"t: expected {rows} times, one for each row, got the shape {times.shape}")
 
     feeder = Feeder("feeder", config)
+    places = np.array([feeder.sources.position.get(name, -1) for name in config.channel_names], np.int32)
     with threadpool_limits(1):
         for first in range(0, rows, _BLOCK_ROWS):
             block = slice(first, first + _BLOCK_ROWS)
             frames = Frames.from_rows(times[block], np.hstack([currents[block], voltages[block]]))
             usable = np.abs(frames.value) <= LARGEST_MAGNITUDE
             feeder.drops.add(Drop.BAD_VALUE, int((~usable).sum()))
-            feeder.push(frames.keep(usable))
+            feeder.push(replace(frames, channel=places[frames.channel]).keep(usable & (places[frames.channel] >= 0)))
         feeder.flush()
         return report(feeder.view())
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from streamid.config import FeederConfig
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
 from streamid.windows.average import average
+from streamid.windows.mapping import ChannelMap
 from support.feeds import START, dropped, fed, feed, payloads
 
 Z = np.array([5 - 2j, -5 + 2j, 7310 + 4j, 7290 - 4j])
@@ -18,7 +20,7 @@ def spinning(frames=3000, hertz=1 / 60):
 
 def mean_of(t, rows):
     drops = Drops()
-    return average(Frames.from_rows(t, rows), 4, 0.002, drops), drops.counts
+    return average(Frames.from_rows(t, rows), ChannelMap(FeederConfig(buses=("a", "b"))), 0.002, drops), drops.counts
 
 
 @pytest.mark.parametrize("hertz", [0, 1 / 60, -0.2, 2])

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from streamid.formats.drops import Drops
 from streamid.formats.messages import decode_messages
+from streamid.formats.sources import Sources
 from streamid.tracking.report import report
 from support.feeds import START, fed, message
 
@@ -16,7 +17,9 @@ GOOD = {"a.v": [10, 90]}
 
 def decode(*payloads):
     drops = Drops()
-    return decode_messages(payloads, CHANNELS, drops), {str(reason): n for reason, n in drops.counts.items()}
+    return decode_messages(payloads, Sources.plain(CHANNELS), drops), {
+        str(reason): n for reason, n in drops.counts.items()
+    }
 
 
 @pytest.mark.parametrize("t", [START + 0.5, "2026-01-01T00:00:00.5Z", "2026-01-01t01:00:00.500000000+01:00"])

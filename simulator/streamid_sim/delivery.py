@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from operator import itemgetter
 
 import msgspec
 import numpy as np
 
-from streamid.arrays import Real
+from streamid.arrays import Index, Real
 from streamid.formats.messages import Message
 from streamid_sim.feed import Block
 
@@ -23,6 +24,7 @@ class Delivery:
     """`loss`, `late`, `duplicates` and `flagged` are shares of all messages."""
 
     concentrated: bool = False  # one message a frame, not one for each μPMU
+    three_phase: bool = False
     loss: float = 0
     late: float = 0
     late_by: float = 1  # seconds, at most
@@ -31,8 +33,15 @@ class Delivery:
     jitter: float = 0  # seconds, at most
 
 
-def channel_names(buses: Sequence[str]) -> list[str]:
-    return [f"{bus}.{kind}" for bus in buses for kind in "vi"]
+def channel_names(nodes: Sequence[str], three_phase: bool = False) -> list[str]:
+    parts = (node.rpartition(".")[::2] if three_phase else (node, "") for node in nodes)
+    return [f"{bus}.{kind}{phase}" for bus, phase in parts for kind in "vi"]
+
+
+def device_of(names: Sequence[str], concentrated: bool) -> Index:
+    """For each channel, the number of the device that sends it."""
+    buses = ["" if concentrated else name.rpartition(".")[0] for name in names]
+    return np.cumsum([0, *(this != last for last, this in pairwise(buses))])
 
 
 def polar(block: Block) -> Real:
@@ -43,8 +52,10 @@ def polar(block: Block) -> Real:
 
 def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, seed: int) -> Iterator[list[Timed]]:
     """Batches of messages in order of arrival."""
-    rng, names = np.random.default_rng([seed, 3]), channel_names(buses)
-    devices = [slice(None)] if delivery.concentrated else [slice(k, k + 2) for k in range(0, len(names), 2)]
+    rng, names = np.random.default_rng([seed, 3]), channel_names(buses, delivery.three_phase)
+    owner = device_of(names, delivery.concentrated)
+    firsts = np.searchsorted(owner, np.arange(owner[-1] + 2))
+    devices = [slice(*span) for span in pairwise(firsts.tolist())]
     waiting: list[Timed] = []
     for block in blocks:
         shape = len(block.t), len(devices)
@@ -54,14 +65,15 @@ def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, 
         stamps = np.round(block.t[:, None] + delivery.jitter * rng.uniform(-1, 1, shape), 6).tolist()
         due = (block.t[:, None] + late * rng.uniform(0, delivery.late_by, shape)).tolist()
         values = polar(block)
-        values[..., 0] *= np.repeat(np.where(flagged, 1.05, 1), len(names) // len(devices), axis=1)
+        values[..., 0] *= np.where(flagged, 1.05, 1)[:, owner]
         silent = np.isnan(values[..., 0])
-        lost |= silent.reshape(*shape, -1).all(axis=2)
+        lost |= np.logical_and.reduceat(silent, firsts[:-1], axis=1)
+        gaps = silent.any(axis=1).tolist()
         rows, stats, copies = values.tolist(), (flagged * _DATA_ERROR).tolist(), (~lost * (1 + repeated)).tolist()
         for k, row in enumerate(rows):
             for d, device in enumerate(devices):
                 phasors = dict(zip(names[device], row[device], strict=True))
-                if delivery.concentrated and silent[k].any():
+                if gaps[k]:
                     phasors = {name: value for name, value in phasors.items() if not math.isnan(value[0])}
                 waiting += [(due[k][d], _encode(Message(stamps[k][d], phasors, stats[k][d])))] * copies[k][d]
         waiting.sort(key=itemgetter(0))

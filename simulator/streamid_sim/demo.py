@@ -19,8 +19,8 @@ import numpy as np
 from streamid.config import KafkaConfig
 from streamid.durations import Duration, format_duration
 from streamid.errors import StreamidError
-from streamid.formats.result import read_matrix
 from streamid.formats.events import Event, describe_event
+from streamid.formats.result import read_matrix
 from streamid.service.broker import create_topics
 from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed

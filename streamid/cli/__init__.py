@@ -6,11 +6,11 @@ from typing import Annotated
 
 import typer
 
-from streamid.cli import demo, identify, run, simulate, state
+from streamid.cli import bridge, convert, demo, identify, init, run, simulate, state
 from streamid.errors import StreamidError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, run.run, identify.identify, simulate.simulate):
+for command in (demo.demo, init.init, identify.identify, run.run, bridge.bridge, convert.convert, simulate.simulate):
     app.command()(command)
 app.add_typer(state.app, name="state")
 

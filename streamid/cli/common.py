@@ -1,9 +1,14 @@
 """What the commands share."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from zoneinfo import ZoneInfo
 
+import typer
 from rich.console import Console
 from rich.progress import Progress
 
@@ -11,6 +16,35 @@ from streamid.config import Config, FeederConfig, KafkaConfig
 from streamid.durations import Duration, parse_duration
 from streamid.errors import StreamidError, listed, quoted
 from streamid.formats.messages import parse_time
+from streamid.formats.times import TimeOptions
+
+if TYPE_CHECKING:
+    from streamid.formats.files import Recording
+
+
+class DateOrder(StrEnum):
+    dmy = "dmy"
+    mdy = "mdy"
+
+
+Inputs = Annotated[
+    list[Path], typer.Argument(help="CSV, Parquet, JSON Lines or C37.118 files of one feeder.", metavar="FILE...")
+]
+ZoneFlag = Annotated[str | None, typer.Option(help="The zone of times that have none, such as Europe/Zurich.")]
+DateOrderFlag = Annotated[DateOrder | None, typer.Option(help="Whether 01/02/2026 has its day or its month first.")]
+
+
+def open_recording(files: list[Path], zone: str | None, date_order: DateOrder | None) -> "Recording":
+    from streamid.formats.files import Recording
+
+    try:
+        options = TimeOptions(ZoneInfo(zone) if zone else None, date_order.value if date_order else None)
+    except (KeyError, ValueError, OSError):
+        raise StreamidError(f"--timezone: expected a name such as Europe/Zurich or UTC, got {quoted(zone)}") from None
+    recording = Recording(files, options)
+    for note in [note for reader in recording.files for note in reader.notes][:5]:
+        print(f"note: {note}", file=sys.stderr)
+    return recording
 
 
 def plain_console(stderr: bool = False) -> Console:
@@ -28,6 +62,11 @@ def duration_flag(flag: str, text: str) -> Duration:
         return parse_duration(text)
     except ValueError as error:
         raise StreamidError(f"{flag}: {error}") from None
+
+
+class Phases(StrEnum):
+    positive = "positive"
+    abc = "abc"
 
 
 def time_flag(flag: str, text: str) -> float:

@@ -7,41 +7,70 @@ import msgspec
 import typer
 from threadpoolctl import threadpool_limits
 
-from streamid.cli.common import check_output, duration_flag, file_errors, pick_feeder, progress_bar
+from streamid.cli.common import (
+    DateOrderFlag,
+    Inputs,
+    Phases,
+    ZoneFlag,
+    check_output,
+    duration_flag,
+    file_errors,
+    open_recording,
+    pick_feeder,
+    progress_bar,
+)
 from streamid.cli.summary import print_summary
-from streamid.config import FeederConfig, load_config
+from streamid.config import FeederConfig, load_config, parse_section
+from streamid.errors import StreamidError, listed, quoted
+from streamid.formats.survey import default_buses
 from streamid.tracking.feeder import Feeder
 from streamid.tracking.report import report
 
 
 def identify(
-    files: Annotated[list[Path], typer.Argument(help="CSV or JSON Lines files of one feeder.", metavar="FILE...")],
+    files: Inputs,
     out: Annotated[Path, typer.Option(help="Where to write the result document.", metavar="RESULT.json")],
     window: Annotated[str | None, typer.Option(help="Length of a window; 60s unless configured.")] = None,
+    phases: Annotated[Phases | None, typer.Option(help="The positive sequence, as by default, or each phase.")] = None,
     config: Annotated[Path | None, typer.Option(help="Take the feeder's settings from this file.")] = None,
     feeder: Annotated[str | None, typer.Option(help="The feeder's name; picks one from the configuration.")] = None,
+    timezone: ZoneFlag = None,
+    date_order: DateOrderFlag = None,
 ) -> None:
     """Estimate Y from recorded frames."""
-    from streamid.formats.files import Recording
-
     check_output(out, [*files, config] if config else files)
-    recording = Recording(files)
+    recording = open_recording(files, timezone, date_order)
     if config:
         name, settings = pick_feeder(load_config(config), config, feeder)
+    elif len(buses := default_buses(list(recording.channels))) >= 2:
+        name, settings = (
+            feeder or files[0].name.partition(".")[0],
+            parse_section(FeederConfig, {"buses": list(buses), "bus": buses}),
+        )
     else:
-        name, settings = feeder or files[0].stem, FeederConfig(buses=recording.buses())
+        seen = listed(map(quoted, recording.channels))
+        raise StreamidError(
+            f"no channels BUS.v and BUS.i of two buses (seen: {seen}); `streamid init` drafts a --config"
+        )
     if window:
         settings = msgspec.structs.replace(settings, window=duration_flag("--window", window))
-    recording.require(settings.channel_names)
+    if phases:
+        settings = msgspec.structs.replace(settings, phases=phases.value)
 
     state = Feeder(name, settings)
+    if missing := state.setup.mapping.missing([recording.has(channel) for channel in state.sources.names]):
+        device = missing[0].rpartition(".")[0].casefold()
+        near = [each for each in recording.channels if each.casefold().startswith(f"{device}.")] or recording.channels
+        raise StreamidError(f"no channel {listed(map(quoted, missing))} (seen: {listed(map(quoted, near))})")
     with threadpool_limits(1), progress_bar() as progress:
         task = progress.add_task("Reading", total=recording.size)
-        for frames in recording.read(settings.channel_names, state.drops, lambda size: progress.advance(task, size)):
+        for frames in recording.read(state.sources, state.drops):
             state.push(frames)
+            progress.update(task, completed=recording.position)
         state.flush()
         progress.update(task, description="Estimating")
         result = report(state.view())
     with file_errors():
         out.write_bytes(result.to_json() + b"\n")
-    print_summary(result, state.drops, [name for name in recording.channels if name not in settings.channel_names], out)
+    unused = [] if config else [each for each in recording.channels if each not in state.sources.position]
+    print_summary(result, state.drops, unused, out)

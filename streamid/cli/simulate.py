@@ -11,14 +11,25 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streamid.cli.common import check_output, duration_flag, file_errors, kafka_of, needs_extra, progress_bar, time_flag
-from streamid.config import KafkaConfig, load_config, parse_section
+from streamid.cli.common import (
+    Phases,
+    check_output,
+    duration_flag,
+    file_errors,
+    kafka_of,
+    needs_extra,
+    progress_bar,
+    time_flag,
+)
+from streamid.config import KafkaConfig, load_config, parse_section, split_address
 from streamid.errors import StreamidError, quoted
 from streamid.formats.drops import Drops
+from streamid.formats.survey import default_buses
 
 if TYPE_CHECKING:
     from streamid_sim.delivery import Timed
     from streamid_sim.feed import Block
+    from streamid_sim.pmu import Concentrator
 
 
 class Profile(StrEnum):
@@ -26,22 +37,21 @@ class Profile(StrEnum):
     white = "white"
 
 
+_NETWORK_HELP = "A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed, or a random feeder of N buses: overhead-N, cable-N, lv-N."
+
+
 def _share(text: str) -> object:
     return Option(min=0, max=1, help=text)
 
 
 def simulate(
-    network: Annotated[
-        str,
-        Option(
-            help="A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed, or a random feeder of N buses: overhead-N, cable-N, lv-N."
-        ),
-    ] = "ieee33",
+    network: Annotated[str, Option(help=_NETWORK_HELP)] = "ieee33",
     scenario: Annotated[Path | None, Option(help="A TOML file of switching operations and faults.")] = None,
     replay: Annotated[Path | None, Option(help="Send this recorded file to Kafka in place of a simulation.")] = None,
-    out: Annotated[Path | None, Option(help="Write a .csv or .jsonl file.")] = None,
+    out: Annotated[Path | None, Option(help="Write a .csv, .jsonl or .c37 file.")] = None,
     bootstrap: Annotated[str | None, Option(help="Write to Kafka at HOST:PORT.")] = None,
     config: Annotated[Path | None, Option(help="Write to the broker and input topic of this configuration.")] = None,
+    pmu: Annotated[str | None, Option(help="Act as a C37.118.2 concentrator at HOST:PORT.")] = None,
     topic: Annotated[str, Option(help="The topic, with --bootstrap.")] = "phasors",
     feeder: Annotated[str | None, Option(help="The messages' key. Default: the network's or file's name.")] = None,
     truth: Annotated[Path | None, Option(help="Where to write the true Y. Default: NAME.truth.json.")] = None,
@@ -59,6 +69,8 @@ def simulate(
     frequency_sd: Annotated[float, Option(min=0, help="How far the frequency drifts, in Hz.")] = 0.02,
     noise: Annotated[float, _share("Each frame's relative noise.")] = 1e-4,
     transformer_class: Annotated[float, Option(min=0, max=10, help="Instrument transformers' error, in %.")] = 0,
+    phases: Annotated[Phases, Option(help="One balanced phase, or three unbalanced ones.")] = Phases.positive,
+    laterals: Annotated[float, _share("With --phases abc, the share of short laterals that lose a phase.")] = 0.3,
     junctions: Annotated[bool, Option("--junctions", help="Measure the buses without injection too.")] = False,
     concentrated: Annotated[bool, Option("--concentrated", help="One message a frame, not one a μPMU.")] = False,
     loss: Annotated[float, _share("The share of messages lost.")] = 0,
@@ -69,8 +81,8 @@ def simulate(
     jitter: Annotated[str, Option(help="The largest error of a timestamp.")] = "0ms",
 ) -> None:
     """Simulate the μPMUs of a pandapower network, or replay a recording."""
-    if [out, bootstrap, config].count(None) != 2:
-        raise StreamidError("expected one place to write to: --out FILE, --bootstrap HOST:PORT or --config FILE")
+    if [out, bootstrap, config, pmu].count(None) != 3:
+        raise StreamidError("expected one place to write to: --out, --bootstrap, --config or --pmu")
     kafka, factor = _broker(bootstrap, topic, config), _speed(speed)
     name = feeder or Path(replay or network).stem
     if replay:
@@ -78,15 +90,22 @@ def simulate(
         return
     if out:
         check_output(out, [Path(network)])
-        _check_file_options(out, duration, late or duplicates or flagged or duration_flag("--jitter", jitter))
+        _check_file_options(out, duration)
+    form = out.suffix.lower() if out else ".c37" if pmu else ".jsonl"
+    if form != ".jsonl" and (
+        late or duplicates or flagged or duration_flag("--jitter", jitter) or (loss and form != ".csv")
+    ):
+        raise StreamidError("these faults of delivery need messages: write .jsonl, or to Kafka")
     truth = truth or (out.with_suffix(".truth.json") if out else Path(f"{name}.truth.json"))
     check_output(truth, [Path(network), *([out] if out else [])])
     seconds = _span("--duration", duration, 0.001) if duration else math.inf
 
     from streamid_sim import files
-    from streamid_sim.delivery import Delivery, messages
+    from streamid_sim.delivery import Delivery, channel_names, messages
     from streamid_sim.feed import Conditions, Feed
+    from streamid_sim.pmu import Concentrator
     from streamid_sim.scenario import load_scenario
+    from streamid_sim.three_phase import unbalanced
 
     period = _span("--every", every, 1 / rate) if every else None
     conditions = Conditions(
@@ -111,6 +130,7 @@ def simulate(
     )
     delivery = Delivery(
         concentrated=concentrated,
+        three_phase=phases == Phases.abc,
         loss=loss,
         late=late,
         late_by=duration_flag("--late-by", late_by),
@@ -120,20 +140,48 @@ def simulate(
     )
     with needs_extra("sim"):
         from streamid_sim.networks import load_network, to_grid
-    feed = Feed(to_grid(load_network(network)), conditions)
+    grid = to_grid(load_network(network))
+    feed = Feed(unbalanced(grid, laterals, seed) if delivery.three_phase else grid, conditions)
     with file_errors():
         truth.write_text(json.dumps(feed.truth(seconds)) + "\n")
-        print(f"Wrote the true Y of {len(feed.buses)} buses to {truth}", flush=True)
+        print(f"Wrote the true Y of {len(feed.buses)} nodes to {truth}", flush=True)
         blocks = _with_progress(feed.blocks(seconds), conditions.start, seconds)
-        if out is None:
-            print(f"For the daemon:\n\n[feeders.{json.dumps(name)}]\nbuses = {json.dumps(feed.buses)}\n", flush=True)
+        if not out:
+            _print_feeder(name, channel_names(feed.buses, delivery.three_phase), delivery.three_phase)
+        if form == ".c37":
+            _as_concentrator(
+                Concentrator(feed.buses, delivery.three_phase, 1 / period if period else rate), blocks, out, pmu, factor
+            )
+        elif not out:
             _send(kafka, name, messages(blocks, feed.buses, delivery, seed), factor)
-            return
-        if out.suffix.lower() == ".csv":
+        elif form == ".csv":
             files.write_csv(out, blocks, feed.buses, delivery, seed)
         else:
             files.write_jsonl(out, messages(blocks, feed.buses, delivery, seed))
-        print(f"Wrote {out} ({out.stat().st_size / 1e6:,.1f} MB)")
+        if out:
+            print(f"Wrote {out} ({out.stat().st_size / 1e6:,.1f} MB)")
+
+
+def _print_feeder(name: str, channels: list[str], three_phase: bool) -> None:
+    buses = default_buses(channels)
+    lines = [f"[feeders.{json.dumps(name)}]", f"buses = {json.dumps(list(buses))}", *['phases = "abc"'] * three_phase]
+    lines += [f"bus.{json.dumps(bus)}.phases = {json.dumps(own['phases'])}" for bus, own in buses.items() if own]
+    print("For the daemon:", "", *lines, "", sep="\n", flush=True)
+
+
+def _as_concentrator(
+    concentrator: "Concentrator", blocks: Iterator["Block"], out: Path | None, address: str | None, speed: float
+) -> None:
+    from streamid_sim.kafka import Pace
+    from streamid_sim.pmu import serve
+
+    description, batches = concentrator.describe(0), concentrator.frames(blocks)
+    if address:
+        asyncio.run(serve(concentrator, *split_address("--pmu", address), batches, Pace(speed)))
+    elif out:
+        with out.open("wb") as stream:
+            stream.write(description)
+            stream.writelines(frame for batch in batches for _, frame in batch)
 
 
 def _replay(path: Path, kafka: KafkaConfig | None, feeder: str, speed: float) -> None:
@@ -168,13 +216,11 @@ def _broker(bootstrap: str | None, topic: str, config: Path | None) -> KafkaConf
     return kafka_of(load_config(config), config)
 
 
-def _check_file_options(out: Path, duration: str | None, faulty_delivery: float) -> None:
-    if out.suffix.lower() not in (".csv", ".jsonl"):
-        raise StreamidError(f"--out: expected a name that ends in .csv or .jsonl, got {quoted(out.name)}")
+def _check_file_options(out: Path, duration: str | None) -> None:
+    if out.suffix.lower() not in (".csv", ".jsonl", ".c37"):
+        raise StreamidError(f"--out: expected a name that ends in .csv, .jsonl or .c37, got {quoted(out.name)}")
     if not duration:
         raise StreamidError("--duration: a file needs one, such as --duration 1d --every 60s")
-    if faulty_delivery and out.suffix.lower() == ".csv":
-        raise StreamidError("a CSV file cannot show --late, --duplicates, --flagged or --jitter: write .jsonl")
 
 
 def _span(flag: str, text: str, least: float) -> float:

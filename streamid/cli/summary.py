@@ -1,16 +1,20 @@
 """A result as text for the terminal."""
 
+import math
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 from rich import box
 from rich.table import Table
 
 from streamid.cli.common import plain_console
 from streamid.errors import listed, quoted
 from streamid.formats.drops import Drops
-from streamid.formats.result import Result
+from streamid.formats.events import describe_event
+from streamid.formats.result import Branch, Result
 
+_MOST_ROWS = 40
 _STYLES = {"ok": "bold green", "collecting": "bold yellow", "unreliable": "bold red"}
 
 
@@ -31,6 +35,12 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
             error = "not stated" if estimate.rel_error is None else f"{100 * estimate.rel_error:.3g} %"
             table.add_row(name, error, "best" if name == result.best else "")
         console.print(table)
+    if result.branches:
+        console.print(_branch_table(result.branches))
+    for event in result.events[-_MOST_ROWS:]:
+        say(f"{_date(event.t)}  {describe_event(event)}")
+    if spikes := result.dropped.get("spike"):
+        say(f"Left out {spikes:,} windows that did not fit the model")
     if result.junctions:
         say(f"Buses without injection: {listed(result.junctions)}")
     if unused_channels:
@@ -38,6 +48,27 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
     for dropped in drops.counts:
         say(f"Dropped {drops.describe(dropped)}")
     say(f"Wrote {out}")
+
+
+def _branch_table(branches: list[Branch]) -> Table:
+    more = f"and {len(branches) - _MOST_ROWS} more in the result" if len(branches) > _MOST_ROWS else None
+    table = Table("from", "to", "R, Ω", "X, Ω", "", box=box.SIMPLE_HEAD, caption=more)
+    for branch in branches[:_MOST_ROWS]:
+        r, x, r_sd, x_sd = (
+            np.atleast_2d(each).diagonal() for each in (branch.r_ohm, branch.x_ohm, branch.r_sd, branch.x_sd)
+        )
+        notes = [f"phases {branch.phases}, self"] * bool(branch.phases) + ["doubtful"] * branch.doubtful
+        if branch.ratio and branch.ratio_sd is not None:
+            notes.append(f"ratio {plus_minus(branch.ratio, branch.ratio_sd)} at {branch.shift_deg:.1f}°")
+        cells = ("\n".join(map(plus_minus, *each)) for each in ((r, r_sd), (x, x_sd)))
+        table.add_row(branch.from_bus, branch.to_bus, *cells, ", ".join(notes))
+    return table
+
+
+def plus_minus(value: float, deviation: float) -> str:
+    """To two digits of the standard deviation."""
+    decimals = min(max(0, 1 - math.floor(math.log10(deviation or 1e-9))), 9)
+    return f"{value:.{decimals}f} ± {deviation:.{decimals}f}"
 
 
 def _date(t: float) -> str:

@@ -1,62 +1,59 @@
 """Several files read as one feed, in order of time."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamid.arrays import Real
-from streamid.errors import StreamidError, listed, quoted
+from streamid.formats.c37118.capture import CaptureFile
 from streamid.formats.csv_file import CsvFile
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
 from streamid.formats.jsonl_file import JsonlFile
+from streamid.formats.parquet_file import ParquetFile
+from streamid.formats.sources import Sources
+from streamid.formats.streams import InputFile
+from streamid.formats.times import TimeOptions
 
-JSONL_SUFFIXES = (".jsonl", ".ndjson", ".json")
+Reader = CsvFile | JsonlFile | ParquetFile | CaptureFile
+
+
+def open_file(path: Path, options: TimeOptions) -> Reader:
+    """By the file's content, whatever its name."""
+    file = InputFile(path)
+    if file.head.startswith(b"PAR1"):
+        return ParquetFile(file, options)
+    if CaptureFile.recognises(file.head):
+        return CaptureFile(file)
+    return (
+        JsonlFile(file)
+        if re.search(r'^\s*\{.*"phasors"', file.head.decode(file.encoding, "replace"), re.MULTILINE)
+        else CsvFile(file, options)
+    )
 
 
 class Recording:
     """Files that hold one feeder's frames: one a device, one a day, or one for all."""
 
-    def __init__(self, paths: Sequence[Path]) -> None:
-        try:
-            self._files = [JsonlFile(p) if p.suffix.lower() in JSONL_SUFFIXES else CsvFile(p) for p in paths]
-            self.size = sum(path.stat().st_size for path in paths)
-        except OSError as error:
-            raise StreamidError(f"{error.filename}: {error.strerror}") from None
-        self.channels = list(dict.fromkeys(name for file in self._files for name in file.channels))
+    def __init__(self, paths: Sequence[Path], options: TimeOptions) -> None:
+        self.files = [open_file(path, options) for path in paths]
+        self.size = sum(reader.file.size for reader in self.files)
+        self.channels = {name: kind for reader in self.files for name, kind in reader.channels.items()}
 
-    def buses(self) -> tuple[str, ...]:
-        """The buses that default channel names imply."""
-        buses = tuple(dict.fromkeys(name[:-2] for name in self.channels if name.endswith((".v", ".i"))))
-        if len(buses) < 2:
-            seen = listed(map(quoted, self.channels))
-            raise StreamidError(f"expected the channels BUS.v and BUS.i of at least two buses (seen: {seen})")
-        return buses
+    @property
+    def position(self) -> int:
+        return sum(reader.file.position for reader in self.files)
 
-    def require(self, channels: Sequence[str]) -> None:
-        if missing := [name for name in channels if name not in self.channels]:
-            bus = missing[0].rpartition(".")[0].lower()
-            seen = [name for name in self.channels if name.lower().startswith(f"{bus}.")] or self.channels
-            raise StreamidError(f"no channel {listed(map(quoted, missing))} (seen: {listed(map(quoted, seen))})")
+    def has(self, channel: str) -> bool:
+        return any(reader.has(channel) for reader in self.files)
 
-    def read(
-        self, channels: Sequence[str], drops: Drops, advance: Callable[[int], None] = lambda _: None
-    ) -> Iterator[Frames]:
-        """All frames, in blocks. `advance` is told how many more bytes have been read."""
-
-        def blocks(file: CsvFile | JsonlFile) -> Iterator[Frames]:
-            with file.path.open("rb") as stream:
-                done = 0
-                for frames in file.read(stream, channels, drops):
-                    advance((position := stream.tell()) - done)
-                    done = position
-                    if len(frames):
-                        yield frames
-
-        sources = [blocks(file) for file in self._files]
-        return sources[0] if len(sources) == 1 else _merge(sources)
+    def read(self, sources: Sources, drops: Drops) -> Iterator[Frames]:
+        """All frames, in blocks."""
+        blocks: list[Iterator[Frames]] = [filter(len, reader.read(sources, drops)) for reader in self.files]
+        return blocks[0] if len(blocks) == 1 else _merge(blocks)
 
 
 def _merge(sources: list[Iterator[Frames]]) -> Iterator[Frames]:

@@ -2,45 +2,51 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 from statistics import median_high
-from typing import BinaryIO
 
 from streamid.errors import StreamidError
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages, parse_message
+from streamid.formats.sources import Sources
+from streamid.formats.streams import BLOCK_BYTES, InputFile
 
-_BLOCK_BYTES = 1 << 21
 _SURVEY_BLOCKS = 4
 
 
 class JsonlFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, file: InputFile) -> None:
+        self.file, self.notes = file, list[str]()
         seen: Counter[str] = Counter()
-        with path.open("rb") as stream:
-            for block in islice(read_lines(stream), _SURVEY_BLOCKS):
-                for line in block:
-                    with suppress(ValueError):
-                        seen.update(parse_message(line).phasors.keys())
+        for block in islice(self.lines(), _SURVEY_BLOCKS):
+            for line in block:
+                with suppress(ValueError):
+                    seen.update(parse_message(line).phasors.keys())
         if not seen:
-            raise StreamidError(f'{path}: expected one UTF-8 message a line, such as {{"t": ..., "phasors": {{...}}}}')
-        usual = median_high(seen.values())  # A name that a few stray messages carry is no channel.
-        self.channels = sorted((name for name, count in seen.items() if count >= usual / 20), key=_natural_order)
+            raise StreamidError(f'{file.path}: expected one message a line, such as {{"t": ..., "phasors": {{...}}}}')
+        self.channels = usual_channels(seen)
 
-    def read(self, stream: BinaryIO, channels: Sequence[str], drops: Drops) -> Iterator[Frames]:
-        for block in read_lines(stream):
-            yield decode_messages(block, channels, drops)
+    def has(self, channel: str) -> bool:
+        return channel in self.channels
+
+    def read(self, sources: Sources, drops: Drops) -> Iterator[Frames]:
+        for block in self.lines():
+            yield decode_messages(block, sources, drops)
+
+    def lines(self) -> Iterator[list[bytes]]:
+        """The lines that are not blank, in blocks."""
+        with self.file.open_text() as stream:
+            while block := stream.readlines(BLOCK_BYTES):
+                yield [text.encode() for line in block if (text := line.strip())]
 
 
-def read_lines(stream: BinaryIO) -> Iterator[list[bytes]]:
-    """The lines that are not blank, in blocks."""
-    while block := stream.readlines(_BLOCK_BYTES):
-        yield [text for line in block if (text := line.strip())]
+def usual_channels(seen: Counter[str]) -> dict[str, str | None]:
+    """A name that only a few stray messages carry is no channel."""
+    usual = median_high(seen.values())
+    return dict.fromkeys(sorted((name for name, count in seen.items() if count >= usual / 20), key=_natural_order))
 
 
 def _natural_order(name: str) -> list[tuple[int, str]]:

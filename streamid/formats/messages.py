@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime
 from itertools import chain, repeat
 
@@ -12,6 +13,7 @@ import numpy as np
 from streamid.errors import quoted
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames, from_polar
+from streamid.formats.sources import Sources
 
 LARGEST_MESSAGE = 1 << 20
 
@@ -21,7 +23,13 @@ BAD_STAT = 0xF000
 
 
 class Message(msgspec.Struct, gc=False, omit_defaults=True):
-    t: float | str
+    t: float
+    phasors: dict[str, tuple[float, float]]
+    stat: int | None = None
+
+
+class _DatedMessage(msgspec.Struct, gc=False):
+    t: str
     phasors: dict[str, tuple[float, float]]
     stat: int | None = None
 
@@ -33,41 +41,42 @@ class _LooseMessage(msgspec.Struct):
 
 
 _decode_strictly = msgspec.json.Decoder(Message).decode
+_decode_dated = msgspec.json.Decoder(_DatedMessage).decode
 
 
-def decode_messages(payloads: Iterable[bytes | None], channels: Sequence[str], drops: Drops) -> Frames:
+def decode_messages(payloads: Iterable[bytes | None], sources: Sources, drops: Drops) -> Frames:
     """Decode a batch for one feeder. Whatever cannot be used is counted in `drops`."""
-    times: list[float] = []
-    phasors: list[dict[str, tuple[float, float]]] = []
+    messages = []
     for payload in payloads:
         if not payload:
             drops.add(Drop.EMPTY)
-            continue
-        if len(payload) > LARGEST_MESSAGE:
+        elif len(payload) > LARGEST_MESSAGE:
             drops.add(Drop.TOO_LARGE, example=f"{len(payload):,} bytes")
-            continue
-        try:
-            message = parse_message(payload)
-            t = message.t if isinstance(message.t, float) else parse_time(message.t)
-        except ValueError as error:
-            drops.add(Drop.MALFORMED, example=f"{quoted(payload)}: {quoted(str(error))}")
-            continue
-        if message.stat and message.stat & BAD_STAT:
-            drops.add(Drop.STAT, example=f"0x{message.stat & 0xFFFF:04x} on {quoted(next(iter(message.phasors), ''))}")
-        elif not message.phasors:
-            drops.add(Drop.EMPTY)
         else:
-            times.append(t)
-            phasors.append(message.phasors)
+            try:
+                messages.append(parse_message(payload))
+            except ValueError as error:
+                drops.add(Drop.MALFORMED, example=f"{quoted(payload)}: {quoted(str(error))}")
+    return to_frames(messages, sources, drops)
 
-    position = {name: k for k, name in enumerate(channels)}
+
+def to_frames(messages: list[Message], sources: Sources, drops: Drops) -> Frames:
+    usable = [each for each in messages if each.phasors and not (each.stat and each.stat & BAD_STAT)]
+    for each in messages if len(usable) < len(messages) else ():
+        if each.stat and each.stat & BAD_STAT:
+            drops.add(Drop.STAT, example=f"0x{each.stat & 0xFFFF:04x} on {quoted(next(iter(each.phasors), ''))}")
+        elif not each.phasors:
+            drops.add(Drop.EMPTY)
+    phasors = [each.phasors for each in usable]
     names = list(chain.from_iterable(phasors))
-    channel = np.fromiter(map(position.get, names, repeat(-1)), np.int32, len(names))
+    channel = np.fromiter(map(sources.position.get, names, repeat(-1)), np.int32, len(names))
     if len(unknown := np.flatnonzero(channel < 0)):
         drops.add(Drop.UNKNOWN_CHANNEL, len(unknown), quoted(names[unknown[0]]))
     polar = np.fromiter(chain.from_iterable(chain.from_iterable(map(dict.values, phasors))), float, 2 * len(names))
-    size = np.fromiter(map(len, phasors), np.int64, len(phasors))
-    return from_polar(np.array(times, float), size, channel, polar[0::2], polar[1::2], channels, drops)
+    with np.errstate(over="ignore"):
+        magnitude, degrees = polar[0::2] * sources.unit[channel], polar[1::2] * sources.angle_unit[channel]
+    t, size = np.array([each.t for each in usable], float), np.fromiter(map(len, phasors), np.int64, len(phasors))
+    return from_polar(t, size, channel, magnitude, degrees, sources.names, drops)
 
 
 def parse_message(payload: bytes) -> Message:
@@ -76,11 +85,15 @@ def parse_message(payload: bytes) -> Message:
         return _decode_strictly(payload)
     except (ValueError, RecursionError):
         pass
+    with suppress(ValueError, RecursionError):
+        dated = _decode_dated(payload)
+        return Message(parse_time(dated.t), dated.phasors, dated.stat)
     try:  # The standard parser reads NaN and Infinity, so one bad phasor does not cost the others.
         loose = msgspec.convert(json.loads(payload), _LooseMessage)
     except RecursionError:
         raise ValueError("nested too deeply") from None
-    return Message(loose.t, {name: _pair(value) for name, value in loose.phasors.items()}, loose.stat)
+    t = parse_time(loose.t) if isinstance(loose.t, str) else loose.t
+    return Message(t, {name: _pair(value) for name, value in loose.phasors.items()}, loose.stat)
 
 
 def parse_time(text: str) -> float:

@@ -25,20 +25,27 @@ class Estimate:
 
 
 class Branch(msgspec.Struct, frozen=True, rename={"from_bus": "from", "to_bus": "to"}):
-    """A line's series impedance, and its standard deviations."""
+    """A series impedance and its standard deviations. In three phases each is a matrix over `phases`.
+
+    A transformer's impedance is that seen from its low-voltage side, and `ratio` is its high over its low voltage.
+    """
 
     from_bus: str
     to_bus: str
-    r_ohm: float
-    x_ohm: float
-    r_sd: float
-    x_sd: float
+    r_ohm: float | list[list[float]]
+    x_ohm: float | list[list[float]]
+    r_sd: float | list[list[float]]
+    x_sd: float | list[list[float]]
     doubtful: bool  # the data barely show it, or another line could take its place
+    phases: str | None = None
+    ratio: float | None = None
+    ratio_sd: float | None = None
+    shift_deg: float | None = None  # by which the low-voltage side lags
 
 
 @dataclass(frozen=True)
 class ChannelState:
-    """A sensor's health and calibration. A reading is the true value times (1 + ratio_error), turned by the phase error."""
+    """A sensor's health. A reading is the true value times (1 + ratio_error), turned by the phase error."""
 
     completeness: float
     fault: FaultKind | None

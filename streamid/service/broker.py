@@ -4,11 +4,14 @@ import asyncio
 import logging
 import os
 import ssl
+import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from aiokafka import AIOKafkaConsumer
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic
 from aiokafka.errors import KafkaError, NoError, TopicAlreadyExistsError, for_code
 
@@ -49,6 +52,23 @@ async def started(client: Any) -> AsyncIterator[Any]:
         stopping.add_done_callback(lambda task: task.cancelled() or task.exception())
         await asyncio.wait([stopping], timeout=3)
         stopping.cancel()
+
+
+async def sample_topic(kafka: KafkaConfig, most: int) -> list[Any]:
+    """The oldest records of the input topic."""
+    records: list[Any] = []
+    try:
+        async with started(
+            AIOKafkaConsumer(kafka.input_topic, **client_options(kafka), auto_offset_reset="earliest")
+        ) as reader:
+            deadline = time.monotonic() + 10
+            while (
+                len(records) < most and time.monotonic() < deadline and (more := await reader.getmany(timeout_ms=3000))
+            ):
+                records += chain.from_iterable(more.values())
+    except KafkaError as error:
+        raise StreamidError(f"cannot read {kafka.input_topic} at {kafka.bootstrap}: {error}") from None
+    return records
 
 
 def _ssl_context(kafka: KafkaConfig) -> ssl.SSLContext:

@@ -32,7 +32,7 @@ def estimate(view: View, before: Outcome | None) -> Outcome:
     except Exception:
         log.exception("feeder %s: the estimate met a fault in streamid", view.setup.name)
         reasons = ["the estimate met a fault in streamid; the daemon's log has the details"]
-        nodes = list(view.setup.config.buses)
+        nodes = view.setup.nodes
         result = Result(
             feeder=view.setup.name, nodes=nodes, t_end=view.progress.t_end, status="unreliable", reasons=reasons
         )

@@ -53,7 +53,7 @@ class Roster:
         """The feeder's last result, or one that says why there is none."""
         if (worker := self.workers.get(name)) and worker.latest:
             return worker.latest.result
-        problem, nodes = self.blocked.get(name), list(self.feeders[name].buses)
+        problem, nodes = self.blocked.get(name), self.feeders[name].nodes
         reasons = [problem or "its stored state has not been read yet"]
         return Result(feeder=name, nodes=nodes, status="unreliable" if problem else "collecting", reasons=reasons)
 

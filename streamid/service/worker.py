@@ -116,7 +116,7 @@ class Worker:
     async def _ingest(self, batch: list[bytes | None]) -> None:
         feeder, self.busy_since, self._unsaved = self._feeder, time.monotonic(), True
         try:
-            events = await self._in_thread(lambda: feeder.push(decode_messages(batch, feeder.channels, feeder.drops)))
+            events = await self._in_thread(lambda: feeder.push(decode_messages(batch, feeder.sources, feeder.drops)))
         except Exception:
             self.errors, events = self.errors + 1, []
             log.exception("feeder %s: a batch of %d messages met a fault in streamid", self.name, len(batch))

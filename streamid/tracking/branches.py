@@ -1,8 +1,10 @@
 """A fit's branches as impedances with error bars."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
+from msgspec.structs import replace
 
 from streamid.arrays import Complex, Real
 from streamid.estimation.refined.fit import Refined
@@ -23,8 +25,23 @@ def impedances(fit: Refined) -> Iterator[tuple[Complex, Real, Real]]:
 
 
 def branches(setup: Setup, fit: Refined) -> list[Branch]:
-    buses, known = setup.config.buses, fit.uncertainty
-    return [
-        Branch(buses[a], buses[b], z.real.item(), z.imag.item(), r_sd.item(), x_sd.item(), bool(doubtful))
-        for (a, b), (z, r_sd, x_sd), doubtful in zip(known.pairs, impedances(fit), known.doubtful, strict=True)
-    ]
+    buses, known, layout, found = setup.config.buses, fit.uncertainty, fit.model.layout, []
+    three_phase = setup.config.phases == "abc"
+    for k, ((a, b), (z, r_sd, x_sd)) in enumerate(zip(known.pairs.tolist(), impedances(fit), strict=True)):
+        high, low = sorted(layout.base[[a, b]], key=abs, reverse=True)
+        off, off_sd = known.ratios.get((a, b), (1, 0))
+        ohms = (abs(low) ** 2 / abs(off) * each for each in (z.real, z.imag, r_sd, x_sd))
+        r, x, r_dev, x_dev = (each.tolist() if three_phase else each.item() for each in ohms)
+        branch = Branch(buses[a], buses[b], r, x, r_dev, x_dev, bool(known.doubtful[k]))
+        if three_phase:
+            branch = replace(branch, phases="".join(compress("abc", layout.phases(known.pairs[[k]])[0])))
+        if (a, b) in known.ratios:
+            ratio = complex(high / low * off)
+            branch = replace(
+                branch,
+                ratio=abs(ratio),
+                ratio_sd=float(abs(high / low) * off_sd),
+                shift_deg=float(np.angle(ratio, deg=True)),
+            )
+        found.append(branch)
+    return found

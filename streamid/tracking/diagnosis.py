@@ -71,6 +71,11 @@ def _explain(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Fau
             could_be_line |= count < _PATIENCE or channel_gains[channel] < 2 * line_gains[line]
             could_be_line |= not _follows_readings(evidence, [channel])
         return None if could_be_line or best - second < MARGIN else _named(evidence, [channel])
+    for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
+        ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
+        tap = Rewiring([model.pairs[[branch]]], 0.05 * model.strength[branch])
+        if count > 2 and _frees(evidence, ends) and len(changes := settle(setup, familiar, evidence, tap)) == 1:
+            return changes[0]
     channels, changes = _wrong_channels(evidence), []
     if model.layout.terms == 1 and evidence.is_white(_without(evidence.values, evidence.lines[0][:, [line]])):
         if best - second < MARGIN:

@@ -1,6 +1,6 @@
 """One feeder's state. The daemon, `identify` and the library all drive this object."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from streamid.tracking.tracker import Tracker
 from streamid.windows.average import average
 from streamid.windows.timeline import Timeline, Window
 
+_COUPLING = 0.05  # of the other sequences into the positive one, on a line that is not transposed
 HELD_UP_WINDOWS = 3  # without a tuple in a row, after which the result says so
 
 
@@ -46,6 +47,7 @@ class View:
     problem: Problem
     model: Model | None  # the last scheduled fit
     patch: Complex
+    unbalance: float
     windows: int
     t_start: float | None
     doubt_since: float | None
@@ -63,16 +65,18 @@ class Tally:
     windows: int = 0
     unusable_windows: int = 0
     windows_without_tuple: int = 0
+    unbalance: float = 0.0  # of the currents whose positive sequence is taken, over about the last day
 
 
 class Feeder:
     def __init__(self, name: str, config: FeederConfig) -> None:
         self.setup = Setup(name, config)
-        self.channels = self.setup.channels
+        self.sources = self.setup.mapping.sources
         self.drops = Drops()
-        self.timeline = Timeline(config.window, config.lateness, config.jitter, len(self.channels), self.drops)
+        busiest = sum(max(map(len, choices)) for choices in self.setup.mapping.choices)  # readings in a frame
+        self.timeline = Timeline(config.window, config.lateness, config.jitter, busiest, self.drops)
         self.tracker = Tracker.fresh(self.setup)
-        self.tally = Tally(np.zeros(len(self.channels)))
+        self.tally = Tally(np.zeros(len(self.setup.channels)))
 
     @property
     def t_end(self) -> float | None:
@@ -107,7 +111,8 @@ class Feeder:
         moments = learner.read(tracker.trusted())
         return View(
             setup=self.setup,
-            problem=learner.problem(moments.read()),
+            problem=replace(learner.problem(moments.read()), model_error=_COUPLING * self.tally.unbalance),
+            unbalance=self.tally.unbalance,
             model=learner.model,
             patch=tracker.health.patch.copy(),
             windows=tracker.earlier_windows + moments.tuples,
@@ -120,12 +125,13 @@ class Feeder:
     def _absorb(self, windows: list[Window]) -> list[Event]:
         config = self.setup.config
         for window in windows:
-            mean = average(Frames.join(window.parts), len(self.channels), config.jitter, self.drops)
+            mean = average(Frames.join(window.parts), self.setup.mapping, config.jitter, self.drops)
             start = window.index * config.window
             self.tally.t_end = self.tracker.journal.now = start + config.window
             self.tally.completeness = mean.completeness
             usable = mean.frames > 0 and self.tracker.push(Sample(start, mean.z, mean.frames, mean.magnitude))
             self.tally.windows += 1
+            self.tally.unbalance += (min(mean.unbalance, 10) - self.tally.unbalance) / min(self.tally.windows, 1440)
             self.tally.unusable_windows += not usable
             before = self.tally.windows_without_tuple
             after = self.tally.windows_without_tuple = 0 if usable else before + 1

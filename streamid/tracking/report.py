@@ -14,34 +14,35 @@ from streamid.estimation.wiener import residual_power
 from streamid.formats.result import ChannelState, Estimate, Result
 from streamid.tracking.branches import branches
 from streamid.tracking.feeder import View
-from streamid.tracking.verdict import verdict
+from streamid.tracking.verdict import is_enough, verdict
 
 
 def report(view: View) -> Result:
     setup, problem, progress = view.setup, view.problem, view.progress
-    moments, buses = problem.moments, setup.config.buses
+    moments, layout = problem.moments, setup.layout
     nodes = injecting = injecting_nodes(moments)
     dense = fit = None
-    varies = (moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2).any()
-    if moments.count >= len(buses) + 2 and len(injecting) >= 2 and varies:
+    if is_enough(problem) and len(injecting) >= 2 and layout.metered.all():
         dense = estimate_dense(moments.at(injecting), setup.config.rank, setup.config.postfilter)
-    if dense or problem.memory:
+    if is_enough(problem) or problem.memory:
         fit = refine(problem, view.model)
 
-    estimates = {}
+    matrices: dict[str, tuple[Complex, float | None]] = {}
     if fit:
         nodes = fit.uncertainty.nodes
-        estimates["refined"] = Estimate(fit.uncertainty.y, fit.uncertainty.rel_error)
-    if dense and (not fit or fit.model.layout.live[nodes].all()) and np.isin(injecting, nodes).all():
+        matrices["refined"] = fit.uncertainty.y, fit.uncertainty.rel_error
+    if dense and (not fit or fit.model.layout.live[layout.bus_of[nodes]].all()) and np.isin(injecting, nodes).all():
         error = dense.rel_error if np.isfinite(dense.rel_error) else None
         for name, y in (("wcwf", dense.wcwf), ("map_lambda", dense.map_lambda), ("wiener", dense.wiener)):
             lifted = _with_junctions(y, fit.uncertainty.y, np.searchsorted(nodes, injecting)) if fit else y
-            estimates[name] = Estimate(lifted, error if name == "wcwf" else None)
+            matrices[name] = lifted, error if name == "wcwf" else None
+    base = layout.base[layout.bus_of[nodes]]
+    estimates = {name: Estimate(y / np.outer(base.conj(), base), error) for name, (y, error) in matrices.items()}
 
     status, reasons = verdict(view, dense, fit)
     return Result(
         feeder=setup.name,
-        nodes=[buses[k] for k in nodes] if estimates else list(buses),
+        nodes=[setup.nodes[k] for k in nodes] if estimates else setup.nodes,
         t_start=view.t_start,
         t_end=progress.t_end,
         windows=view.windows,
@@ -49,7 +50,7 @@ def report(view: View) -> Result:
         reasons=reasons,
         best=next(iter(estimates), None),
         estimates=estimates,
-        junctions=[buses[k] for k in np.flatnonzero(problem.junctions)] if estimates else [],
+        junctions=[setup.config.buses[k] for k in np.flatnonzero(problem.junctions)] if estimates else [],
         branches=branches(setup, fit) if fit else [],
         channels=_channels(view, fit),
         events=view.events,
@@ -73,6 +74,8 @@ def _channels(view: View, fit: Refined | None) -> dict[str, ChannelState]:
     channels = {}
     noise = frame_deviation(view.problem, fit.model) if fit else None
     for k, name in enumerate(view.setup.channels):
+        if not view.setup.mapping.choices[k][0]:  # an injection that is not measured
+            continue
         fault = view.progress.faults.get(k)
         state = ChannelState(float(view.progress.completeness[k]), fault.kind if fault else None)
         if fit and noise is not None and fit.model.layout.used_channels[k] and not view.problem.idle[k]:

@@ -1,6 +1,7 @@
 """A feeder's configuration in the terms of the estimation."""
 
 import json
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from streamid.config import FeederConfig
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.problem import Sensors
+from streamid.windows.mapping import ChannelMap
 
 
 class Setup:
@@ -17,23 +19,57 @@ class Setup:
     @property
     def identity(self) -> dict[str, str]:
         """The settings that give the stored numbers their meaning. A state cannot be used under others."""
-        return {"buses": json.dumps(self.config.buses, ensure_ascii=False), "window": f"{self.config.window:.9g}s"}
+        buses = json.dumps(self.nodes, ensure_ascii=False)
+        return {"buses": buses, "window": f"{self.config.window:.9g}s", "channels": self.mapping.description}
+
+    @cached_property
+    def nodes(self) -> list[str]:
+        return self.config.nodes
 
     @cached_property
     def channels(self) -> tuple[str, ...]:
+        """The entries of Z = (I, V), whichever channels they are formed from."""
         return self.config.channel_names
 
     @cached_property
+    def mapping(self) -> ChannelMap:
+        return ChannelMap(self.config)
+
+    @cached_property
     def layout(self) -> Layout:
-        return Layout.single_phase(len(self.config.buses))
+        config = self.config
+        has = np.array(
+            [[p in config.phases_of(bus) for p in ("abc" if config.phases == "abc" else ("",))] for bus in config.buses]
+        )
+        metered = np.array([config.of(bus).injection != "unmetered" for bus in config.buses])
+        slots = np.where(has, np.cumsum(has).reshape(has.shape) - 1, -1)
+        return replace(
+            Layout.single_phase(len(has)), slots=slots, metered=metered[np.nonzero(has)[0]], base=self.mapping.base
+        )
 
     @cached_property
     def sensors(self) -> Sensors:
-        def setting(key: str) -> list[float]:
-            own = (getattr(self.config.channels.get(name), key, None) for name in self.channels)
-            return [getattr(self.config, key) if value is None else value for value in own]
-
-        return Sensors(np.array(setting("accuracy_class"), float), np.array(setting("noise"), float))
+        """A sum of channels has the class of the worst. Its noise is configured under its own name, or learned."""
+        config, classes, noise = self.config, [], []
+        for name, choices in zip(self.channels, self.mapping.choices, strict=True):
+            own = [config.channels[each] for each in (name, *choices[0]) if each in config.channels]
+            classes.append(
+                max(
+                    (each.accuracy_class for each in own if each.accuracy_class is not None),
+                    default=config.accuracy_class,
+                )
+            )
+            noise.append(
+                next(
+                    (
+                        each.noise
+                        for each in own[: 2 if len(choices[0]) == 1 else name in config.channels]
+                        if each.noise
+                    ),
+                    config.noise,
+                )
+            )
+        return Sensors(np.array(classes, float), np.array(noise, float))
 
     @property
     def decay(self) -> float:

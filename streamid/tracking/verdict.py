@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.fit import Refined
+from streamid.estimation.refined.problem import Problem
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
 from streamid.tracking.feeder import HELD_UP_WINDOWS, View
@@ -28,9 +29,17 @@ _FAULTS: dict[FaultKind, str] = {
 }
 
 
+def is_enough(problem: Problem) -> bool:
+    """Whether there is anything to fit."""
+    moments, n = problem.moments, problem.layout.nodes
+    return moments.count >= n + 2 and bool((moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2)[:n].any())
+
+
 def verdict(view: View, dense: DenseEstimates | None, fit: Refined | None) -> tuple[Status, list[str]]:
     """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
     findings = [*_of_the_feed(view), *(_of_the_fit(view, fit) if fit else _without_a_fit(view, dense))]
+    if any(status == "unreliable" for status, _ in findings) or not fit:
+        findings += _likely_causes(view)
     order: list[Status] = ["unreliable", "collecting", "ok"]
     findings.sort(key=lambda finding: order.index(finding[0]))
     return findings[0][0] if findings else "ok", [text for _, text in findings]
@@ -98,6 +107,8 @@ def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
         yield "collecting", f"too few windows: {error}, and largest for {buses[a]}–{buses[b]}"
     if len(known.unsure) or known.rel_error > LARGEST_OK_ERROR:
         yield from _loads_in_step(view)
+    if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
+        yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
     if len(dead := np.flatnonzero(~layout.live & ~layout.eliminated)):
         yield "ok", f"no voltage at {listed(buses[bus] for bus in dead)}; the lines there are as last seen"
 
@@ -106,13 +117,25 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
     count, needed = view.problem.moments.count, view.setup.layout.nodes + 2
     if count < needed and not view.problem.memory:
         yield "collecting", f"too few windows: {view.windows} so far, and at least {needed} are needed"
-    elif dense is None and not view.problem.memory:
+    elif not is_enough(view.problem) and not view.problem.memory:
         yield "collecting", "the currents are zero or never change, so they say nothing of Y"
-    elif dense and dense.rel_error > 0.3:
+    elif not view.problem.memory and (not dense or dense.rel_error > 0.3):
         yield "collecting", "too few windows, or too little change in the loads, for the fit of the lines to converge"
         yield from _loads_in_step(view)
     else:
         yield "unreliable", "the fit of the lines did not converge: check the channels' names, signs and ratios"
+
+
+def _likely_causes(view: View) -> Iterator[Finding]:
+    """What in the configuration could keep the model from fitting."""
+    layout, buses = view.setup.layout, view.setup.config.buses
+    volts = view.problem.moments.rms[layout.nodes :]
+    if volts.min() > 0 and volts.max() > 1.5 * volts.min():
+        high, low = (buses[layout.bus_of[node]] for node in (volts.argmax(), volts.argmin()))
+        yield "ok", f"the voltage at {high} is out of scale with that at {low}: check the ratios, or set nominal_kv"
+    if view.unbalance > 0.02:
+        advice = 'their positive sequence may not do, so try phases = "abc"'
+        yield "ok", f"the currents have an unbalance of {view.unbalance:.0%}: {advice}"
 
 
 def _loads_in_step(view: View) -> Iterator[Finding]:

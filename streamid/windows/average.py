@@ -12,6 +12,7 @@ from streamid.arrays import Complex, Mask, Real
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
 from streamid.windows.bridge import bridge
+from streamid.windows.mapping import ChannelMap
 
 _HEARD = 0.3  # a channel in fewer of the frames is silent
 _ENOUGH_COMPLETE = 0.4  # with fewer complete frames, short gaps are bridged
@@ -27,11 +28,12 @@ class Average:
     frames: int  # that went into `z`; 0 if there is no tuple
     magnitude: Real  # of the last frame's readings, by which a frozen channel is known
     completeness: Real  # the share of the window's frames that each channel sent
+    unbalance: float = 0.0
 
 
-def average(frames: Frames, channels: int, jitter: float, drops: Drops) -> Average:
-    """Average a window whose first `channels / 2` channels are currents and the rest voltages."""
-    grid = _align(frames, channels, jitter, drops)
+def average(frames: Frames, mapping: ChannelMap, jitter: float, drops: Drops) -> Average:
+    raw = _align(frames, mapping.width(frames.channel.max()), jitter, drops)
+    grid, channels = mapping.apply(raw), len(mapping.choices)
     present, seen = ~np.isnan(grid), len(grid)
     if present.all():
         completeness, heard = np.ones(channels), present[0]
@@ -46,16 +48,15 @@ def average(frames: Frames, channels: int, jitter: float, drops: Drops) -> Avera
             complete = ~np.isnan(grid[:, heard]).any(axis=1)
         grid = np.where(heard, grid[complete], 0)
     drops.add(Drop.INCOMPLETE, seen - len(grid) * bool(heard.all()))
-    turned = _turn(grid)
+    turned = _turn(grid, mapping.reference)
     if len(turned) >= 5:
         outlier = _outliers(turned)
         drops.add(Drop.OUTLIER, int(outlier.sum()))
         turned = turned[~outlier]
     if not len(turned):
         return Average(np.full(channels, np.nan, complex), 0, np.zeros(channels), completeness)
-    return Average(
-        np.where(heard, turned.sum(axis=0) / len(turned), np.nan), len(turned), np.abs(grid[-1]), completeness
-    )
+    z = np.where(heard, turned.sum(axis=0) / len(turned), np.nan)
+    return Average(z, len(turned), np.abs(grid[-1]), completeness, mapping.unbalance(raw[len(raw) // 2]))
 
 
 def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Complex:
@@ -78,9 +79,9 @@ def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Comple
     return grid.reshape(count, channels)
 
 
-def _turn(grid: Complex) -> Complex:
-    """Turn each frame so that the sum of its voltages is real, which stops the spin of an off-nominal grid."""
-    reference = grid[:, grid.shape[1] // 2 :].sum(axis=1, keepdims=True)
+def _turn(grid: Complex, weights: Real) -> Complex:
+    """Turn each frame so that the sum of one phase's voltages is real, which stops the spin of an off-nominal grid."""
+    reference = (grid[:, len(weights) :] * weights).sum(axis=1, keepdims=True)
     return grid * np.exp(-1j * np.angle(reference))
 
 

@@ -30,13 +30,19 @@ def test_prometheus_scrapes_the_daemon_and_every_dashboard_query_has_data(tmp_pa
     panels = json.loads((DEPLOY / "grafana" / "dashboards" / "streamid.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
     source, port = feed(every=60), free_port()
-    stream = [m for m in payloads(source, 3 * HOUR + 120) if b"b2.v" not in m or json.loads(m)["t"] < START + 2.5 * HOUR]
+    stream = [
+        m for m in payloads(source, 3 * HOUR + 120) if b"b2.v" not in m or json.loads(m)["t"] < START + 2.5 * HOUR
+    ]
     with Daemon(tmp_path, topics.create_input(), {"north": {"buses": source.buses}}) as daemon:
         config = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "1s")
-        config = config.replace("streamid:9464", daemon.address).replace("alerts.yml", str(DEPLOY / "prometheus" / "alerts.yml"))
+        config = config.replace("streamid:9464", daemon.address).replace(
+            "alerts.yml", str(DEPLOY / "prometheus" / "alerts.yml")
+        )
         (tmp_path / "prometheus.yml").write_text(config)
         options = [f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"]
-        with child([tool("prometheus"), *options, f"--web.listen-address=127.0.0.1:{port}"], tmp_path / "prometheus.log"):
+        with child(
+            [tool("prometheus"), *options, f"--web.listen-address=127.0.0.1:{port}"], tmp_path / "prometheus.log"
+        ):
             topics.send(b"north", stream[:400])
             daemon.wait(lambda: daemon.estimate("north")["windows"] > 60)
             topics.send(b"north", stream[400:])
@@ -51,7 +57,9 @@ def test_prometheus_scrapes_the_daemon_and_every_dashboard_query_has_data(tmp_pa
             for query in queries:
                 until(lambda query=query: answer(query), explain=lambda query=query: query)
             until(lambda: answer('ALERTS{alertname="StreamidSensorFault", channel="b2.v"}'))
-        metrics = set(re.findall(r"# TYPE (streamid_\w+)", daemon.get("/metrics")[1])) - {"streamid_estimation_duration_seconds_created"}
+        metrics = set(re.findall(r"# TYPE (streamid_\w+)", daemon.get("/metrics")[1])) - {
+            "streamid_estimation_duration_seconds_created"
+        }
     assert {name for rule in ALERTS for name in re.findall(r"streamid_\w+", rule["expr"])} <= metrics
     assert metrics == set(re.findall(r"`(streamid_\w+)", (ROOT / "docs" / "metrics.md").read_text()))
 

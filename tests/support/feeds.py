@@ -62,7 +62,7 @@ def fed(buses, *batches, flush=True, name="test", **settings):
         else Feeder(name, parse_section(FeederConfig, {"buses": list(buses), **settings}))
     )
     for batch in batches:
-        feeder.push(decode_messages(batch, feeder.channels, feeder.drops))
+        feeder.push(decode_messages(batch, feeder.sources, feeder.drops))
     if flush:
         feeder.flush()
     return feeder

@@ -65,12 +65,12 @@ def _starts(problem: Problem, warm: Model | None) -> Iterator[tuple[Model, Real 
     if problem.memory:
         return
     layout, keep = problem.layout, injecting_nodes(problem.moments)
-    if len(keep) < 2:
-        return
-    dense, hint = wcwf(problem.moments.at(keep)), np.zeros((layout.nodes,) * 2)
-    hint[np.ix_(keep, keep)] = np.abs(dense.y + dense.y.T)
-    hint = layout.between_buses(hint)
-    for start in first_guesses(problem, dense.noise, hint):
+    sizes, noise = np.zeros((layout.nodes,) * 2), problem.relative_noise
+    if len(keep) > 1 and layout.metered[layout.live_channels[: layout.nodes]].all():
+        dense = wcwf(problem.moments.at(keep))
+        sizes[np.ix_(keep, keep)], noise = np.abs(dense.y + dense.y.T), dense.noise
+    hint = layout.between_buses(sizes)
+    for start in first_guesses(problem, noise, hint):
         yield start, hint
 
 

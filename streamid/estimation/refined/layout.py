@@ -24,10 +24,17 @@ class Layout:
     metered: Mask  # for each node, whether its injection is known
     live: Mask  # for each bus, whether its channels are used: it has a voltage, and is not eliminated
     eliminated: Mask  # the junctions that are left out of Y
+    base: Complex  # each bus's nominal voltage over the first's. The data are referred to the first.
 
     @classmethod
     def single_phase(cls, buses: int) -> Self:
-        return cls(np.arange(buses)[:, None], np.ones(buses, bool), np.ones(buses, bool), np.zeros(buses, bool))
+        return cls(
+            np.arange(buses)[:, None],
+            np.ones(buses, bool),
+            np.ones(buses, bool),
+            np.zeros(buses, bool),
+            np.ones(buses, complex),
+        )
 
     def without(self, dead: Mask | None = None, eliminated: Mask | None = None) -> Self:
         eliminated = self.eliminated if eliminated is None else eliminated
@@ -79,6 +86,9 @@ class Layout:
         present = (self.slots >= 0).astype(int)
         seen = np.bincount(self.bus_of, self.metered, self.buses) > 0
         return np.triu((present @ present.T > 0) & (seen[:, None] | seen) & self.live & self.live[:, None], 1)
+
+    def transformers(self, pairs: Index) -> Mask:
+        return ~np.isclose(self.base[pairs[:, 0]], self.base[pairs[:, 1]])
 
     def phases(self, pairs: Index) -> Mask:
         """(pair, phase): the phases that both ends have."""

@@ -80,7 +80,10 @@ class Model:
     @property
     def line_charging(self) -> float:
         """A generous size for the shunt at one end of one line."""
-        return float(3 * np.abs(self.shunt.sum(axis=0)).max() / self.layout.buses + 1e-5 * np.median(self.strength))
+        at_lines = ~np.isin(np.arange(self.layout.buses), self.pairs[self.layout.transformers(self.pairs)])
+        return float(
+            3 * np.abs(self.shunt[at_lines].sum(axis=0)).max() / self.layout.buses + 1e-5 * np.median(self.strength)
+        )
 
     def moved(self, step: Complex) -> Self:
         """The corrections move in proportion, which keeps the residual linear in them."""

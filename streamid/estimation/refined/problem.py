@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,6 +15,8 @@ from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
 
 NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
+
+_RATIO = 0.1  # how far a power transformer may be off its nominal ratio
 
 # What IEC 61869 allows for each percent of accuracy class: ratio, and phase in radians. Currents, then voltages.
 _RATIO_LIMIT = 0.01
@@ -41,6 +44,7 @@ class Problem:
     sensors: Sensors
     memory: Knowledge | None = None  # from before the last change of the grid
     memory_weight: float = 1.0  # less once it is being forgotten
+    model_error: float = 0.0  # of each branch, relative, from what the model leaves out and no residual shows
 
     @property
     def learns_noise(self) -> bool:
@@ -80,22 +84,34 @@ class Problem:
         return (np.bincount(self.layout.bus_of, ~self.idle[: self.layout.nodes]) == 0) & self.layout.live
 
     @cached_property
+    def relative_noise(self) -> float:
+        """A rough variance, from the directions in which the data vary least."""
+        if self.memory:
+            return float(np.median((self.memory.model.noise / self.memory.scale**2)[self.layout.nodes :]))
+        power, silent = self._spectrum[0], int(np.sum(self.moments.rms == 0))
+        lowest = max(
+            silent + int(np.sum(self.layout.metered & (self.moments.rms[: self.layout.nodes] > 0))) * 3 // 4,
+            len(power) - int(self.moments.count) + 2,
+        )
+        return float(power[min(lowest, len(power) - 1)])
+
+    @cached_property
     def factor(self) -> Complex:
         """F, with F Fᴴ = N Σ_Z plus the mean as a last column.
 
         The mean is far larger than the rest, and at first tells only of the transformers' errors. It is weighted down
         until it fixes those to 1e-4 of their class. More would only spoil the conditioning.
         """
-        moments, scale = self.moments, self.scale
-        power, vectors = np.linalg.eigh(moments.cov / np.outer(scale, scale))
-        power = np.maximum(power, 0) + NOISE_FLOOR
-        if self.memory:
-            noise = np.median((self.memory.model.noise / self.memory.scale**2)[self.layout.nodes :])
-        else:
-            noise = power[max(self.layout.nodes * 3 // 4, len(power) - int(moments.count) + 2)]
-        count = moments.count * moments.frames / self.frames
-        weight = min(count, 1e8 * noise / np.min(self.sensors.error_variances[0]))
-        return np.column_stack([scale[:, None] * vectors * np.sqrt(power * count), np.sqrt(weight) * moments.mean])
+        (power, vectors), count = self._spectrum, self.moments.count * self.moments.frames / self.frames
+        weight = min(count, 1e8 * self.relative_noise / np.min(self.sensors.error_variances[0]))
+        return np.column_stack(
+            [self.scale[:, None] * vectors * np.sqrt(power * count), np.sqrt(weight) * self.moments.mean]
+        )
+
+    @cached_property
+    def _spectrum(self) -> tuple[Real, Complex]:
+        power, vectors = np.linalg.eigh(self.moments.cov / np.outer(self.scale, self.scale))
+        return np.maximum(power, 0) + NOISE_FLOOR, vectors
 
     @property
     def freedom(self) -> float:
@@ -123,10 +139,27 @@ class Problem:
         tree = layout.spanning_tree(model.pairs, length)
         share = np.bincount(model.pairs[tree].ravel(), np.repeat(length[tree], 2), layout.buses) + 1e-30
         loads = np.sum((self.scale[:n] / self.scale[n:])[layout.metered])
-        spread = np.abs(model.shunt.sum(axis=0)).max() ** 2 / layout.buses + (1e-7 * loads) ** 2
+        at_lines = ~np.isin(np.arange(layout.buses), model.pairs[layout.transformers(model.pairs)])
+        spread = np.abs(model.shunt[at_lines].sum(axis=0)).max() ** 2 / layout.buses + (1e-7 * loads) ** 2
         precision = np.zeros((layout.buses, layout.terms) * 2)
         for term, exists in enumerate(layout.active(layout.grounds).T):
             shape = share * exists / (share @ exists or 1)
             free = np.outer(shape, shape) / (shape @ shape + spread / loads**2)
             precision[:, term, :, term] = (np.eye(layout.buses) - free) / spread
-        return precision.reshape(model.shunt.size, -1)
+        return _with_transformers(model, precision.reshape(model.shunt.size, -1))
+
+
+def _with_transformers(model: Model, precision: Real) -> Real:
+    """A ratio τ off its nominal value is a pair of large shunts: y (τ − 1) at one end, and y (1/τ − 1) at the other."""
+    layout, columns = model.layout, []
+    chosen = layout.transformers(model.pairs)
+    for pair, size, terms in zip(
+        model.pairs[chosen], model.strength[chosen], layout.uncoupled(model.pairs[chosen]), strict=True
+    ):
+        for term, shape in product(np.flatnonzero(terms), ([_RATIO, -_RATIO], [_RATIO**2 / 4, _RATIO**2 / 4])):
+            columns.append(column := np.zeros(len(precision)))
+            column[pair * layout.terms + term] = size * np.array(shape)
+    if not columns:
+        return precision
+    pulled = precision @ np.transpose(columns)
+    return precision - pulled @ np.linalg.solve(np.eye(len(columns)) + np.array(columns) @ pulled, pulled.T)

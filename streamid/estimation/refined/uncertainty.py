@@ -25,6 +25,7 @@ class Uncertainty:
     series: Complex  # (branch, term)
     covariance: Complex  # (branch, term, term): E[ΔyΔyᴴ]
     pseudo_covariance: Complex  # E[ΔyΔyᵀ], which is not zero because ratio and phase have different limits
+    ratios: dict[tuple[int, int], tuple[complex, float]]  # of transformers, over the nominal, and their deviations
     doubtful: Mask  # the branches that are barely significant, or that another could replace
     unsure: Index  # the pairs of those doubtful branches that hold the grid together
     correction: Real  # (channel, 2): the standard deviations of ratio and of phase
@@ -38,7 +39,8 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     # The transformers' true errors reach the parameters through `pull`. The rest of the covariance is noise.
     pull = point.covariance[:, gains] / (ratio + phase)
     cov = inflation * point.covariance - (inflation - 1) * (pull * (ratio + phase)) @ pull.conj().T
-    terms = slice(gains.start)
+    terms, series = slice(gains.start), np.arange(model.series.size)
+    cov[series, series] += np.abs(problem.model_error * model.series.ravel()) ** 2
 
     doubtful = _doubtful(problem, point, candidates, blocks(cov[terms, terms], k)[: len(model.pairs)], inflation)
     hidden = problem.junctions & np.isin(np.arange(layout.buses), model.pairs[doubtful & model.backbone])
@@ -47,13 +49,15 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     fold = np.diag(shown).astype(complex)  # V = fold V, once the hidden nodes' voltages follow from the others'
     fold[np.ix_(gone, shown)] = -np.linalg.solve(model.y[np.ix_(gone, gone)], model.y[np.ix_(gone, shown)])
     y, u = fold.T @ model.y @ fold, fold.T @ layout.incidence(model.elements)
-    overlap = (u.conj().T @ u) ** 2  # ‖ΔY‖² = Δyᴴ overlap Δy
+    siemens = 1 / np.abs(layout.base)[layout.bus_of]  # The error is that of Y as it is published.
+    weights = np.prod(1 / np.abs(layout.base)[model.pairs], axis=1) ** 2
+    overlap = ((u.conj().T * siemens**2) @ u) ** 2  # ‖ΔY‖² = Δyᴴ overlap Δy
     squared = np.vdot(overlap, cov[terms, terms]).real + _unseen(
-        problem.junctions, point, candidates, fold, u, inflation
+        problem.junctions, point, candidates, fold * siemens, u * siemens[:, None], inflation
     )
     seen = ~hidden[model.pairs].any(axis=1)
-    squared += _skewed(model, blocks(cov[terms, terms], k)[: len(model.pairs)])[seen].sum()
-    squared += 8 * np.sum(model.strength[doubtful] ** 2)  # four entries lost, and four gained
+    squared += _skewed(model, blocks(cov[terms, terms], k)[: len(model.pairs)])[seen] @ weights[seen]
+    squared += 8 * model.strength[doubtful] ** 2 @ weights[doubtful]  # four entries lost, and four gained
 
     linked = np.triu(model.adjacency() | model.bypasses(hidden), 1) & ~hidden & ~hidden[:, None]
     pairs, marked = np.argwhere(linked), model.only_branches(doubtful).adjacency()
@@ -65,15 +69,35 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
         y=np.where((linked | linked.T | np.eye(layout.buses, dtype=bool))[layout.bus_of][:, layout.bus_of], y, 0)[
             shown
         ][:, shown],
-        rel_error=float(np.sqrt(squared) / np.linalg.norm(y)),
+        rel_error=float(np.sqrt(squared) / np.linalg.norm(y * siemens * siemens[:, None])),
         pairs=pairs,
         series=layout.read_branches(pairs, y),
         covariance=(slopes.reshape(-1, u.shape[1]) @ cov[terms, terms]).reshape(slopes.shape) @ slopes.conj().mT,
         pseudo_covariance=(pulled * (ratio - phase)) @ pulled.mT,
+        ratios=_ratios(model, cov, pull * np.sqrt(ratio - phase + 0j)),
         doubtful=marked[linked],
         unsure=model.pairs[doubtful & model.backbone],
         correction=np.sqrt(np.maximum(np.column_stack([variance + skew, variance - skew]), 0) / 2),
     )
+
+
+def _ratios(model: Model, cov: Complex, pseudo_root: Complex) -> dict[tuple[int, int], tuple[complex, float]]:
+    """τ = 1 + shunt / y at the low-voltage end, or 1/τ at the other where only that is metered and has no second one."""
+    layout, ratios = model.layout, {}
+    chosen = np.flatnonzero(layout.transformers(model.pairs))
+    shared = np.bincount(model.pairs[chosen].ravel(), minlength=layout.buses) > 1
+    for branch in chosen:
+        high, low = sorted(model.pairs[branch], key=lambda bus: -abs(layout.base[bus]))
+        bus = low if layout.metered[layout.bus_of == low].all() and (shared[high] or not shared[low]) else high
+        weights = layout.uncoupled(model.pairs[[branch]])[0] * 1.0
+        y, shunt = model.series[branch] @ weights, model.shunt[bus] @ weights
+        slope = np.zeros(len(cov), complex)  # of log τ
+        slope[branch * layout.terms + np.arange(layout.terms)] = -weights * shunt / y / (y + shunt)
+        slope[model.series.size + bus * layout.terms + np.arange(layout.terms)] = weights / (y + shunt)
+        variance = (slope @ cov @ slope.conj() + np.sum((slope @ pseudo_root) ** 2)).real / 2
+        ratio = complex(1 + shunt / y) ** (1 if bus == low else -1)
+        ratios[tuple(model.pairs[branch].tolist())] = ratio, float(abs(ratio) * np.sqrt(max(variance, 0)))
+    return ratios
 
 
 def _skewed(model: Model, series: Complex) -> Real:

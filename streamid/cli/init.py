@@ -1,0 +1,85 @@
+"""`streamid init`: look at a feed, and draft its configuration."""
+
+import asyncio
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich import box
+from rich.table import Table
+
+from streamid.cli.common import DateOrderFlag, ZoneFlag, file_errors, open_recording, plain_console
+from streamid.config import KafkaConfig, parse_section, read_toml
+from streamid.errors import StreamidError, listed, quoted
+from streamid.formats.drops import Drops
+from streamid.formats.frames import Frames
+from streamid.formats.messages import decode_messages, parse_message
+from streamid.formats.sources import Sources
+from streamid.formats.survey import Seen, draft, survey
+
+_MESSAGES = 20_000
+
+
+def init(
+    files: Annotated[list[Path] | None, typer.Argument(help="Recordings of one feeder.", metavar="[FILE...]")] = None,
+    out: Annotated[Path, typer.Option(help="The configuration to write.")] = Path("streamid.toml"),
+    bootstrap: Annotated[str | None, typer.Option(help="Read a topic at HOST:PORT in place of files.")] = None,
+    topic: Annotated[str, typer.Option(help="The topic, with --bootstrap.")] = "phasors",
+    config: Annotated[Path | None, typer.Option(help="Read the topic of this file's [kafka], as for TLS.")] = None,
+    feeder: Annotated[
+        str | None, typer.Option(help="The feeder's name, or which of a topic's keys to look at.")
+    ] = None,
+    timezone: ZoneFlag = None,
+    date_order: DateOrderFlag = None,
+) -> None:
+    """List the channels of files or a topic, and write a configuration to edit."""
+    if [bool(files), bool(bootstrap), bool(config)].count(True) != 1:
+        raise StreamidError("expected one thing to read: files, --bootstrap HOST:PORT or --config FILE")
+    if out.exists():
+        raise StreamidError(f"{out} exists already: give another --out")
+    if files:
+        recording, name = open_recording(files, timezone, date_order), feeder or "feeder"
+        blocks = list(islice(recording.read(Sources.plain(recording.channels), Drops()), len(files) + 1))
+        channels = survey(Frames.join(blocks), recording.channels) if blocks else []
+    else:
+        table = read_toml(config).get("kafka", {}) if config else {"bootstrap": bootstrap, "input_topic": topic}
+        kafka = parse_section(KafkaConfig, table, "kafka.")
+        (name, channels), bootstrap, topic = _from_topic(kafka, feeder), kafka.bootstrap, kafka.input_topic
+    if not channels:
+        raise StreamidError("no channel has a usable value")
+    listing = Table("channel", "kind", "typical size", "frames a second", box=box.SIMPLE_HEAD)
+    for each in channels:
+        kind, unit = ("voltage", "V") if each.kind == "v" else ("current", "A")
+        listing.add_row(
+            each.name if each.name.isprintable() else quoted(each.name),
+            kind,
+            f"{each.magnitude:,.5g} {unit}",
+            f"{each.rate:.3g}",
+        )
+    plain_console().print(listing)
+    with file_errors():
+        out.write_text(draft(name, channels, bootstrap, topic), "utf-8")
+    print(f"Wrote {out}. Check each bus's channels and signs before you use it.")
+
+
+def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen]]:
+    from streamid.formats.jsonl_file import usual_channels
+    from streamid.service.broker import sample_topic
+
+    records = asyncio.run(sample_topic(kafka, _MESSAGES))
+    keys = Counter(record.key.decode(errors="replace") for record in records if record.key)
+    if not keys or (feeder and feeder not in keys):
+        raise StreamidError(
+            f"{kafka.input_topic}: no message of {feeder or 'any feeder'} (keys: {listed(map(quoted, keys)) or 'none'})"
+        )
+    name = feeder or keys.most_common(1)[0][0]
+    print(f"Keys in {kafka.input_topic}: {listed(map(quoted, keys))}. Looking at {quoted(name)}.")
+    payloads, seen = [record.value for record in records if record.key == name.encode()], Counter[str]()
+    for payload in payloads:
+        with suppress(ValueError):
+            seen.update(parse_message(payload or b"").phasors.keys())
+    kinds = usual_channels(seen) if seen else {}
+    return name, survey(decode_messages(payloads, Sources.plain(kinds), Drops()), kinds)

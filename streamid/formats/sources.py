@@ -1,0 +1,27 @@
+"""The channels that a reader looks for, and how their numbers are to be taken."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamid.arrays import Real
+
+
+@dataclass(frozen=True)
+class Sources:
+    """`unit` turns a magnitude into volts or amperes, and `angle_unit` an angle into degrees, where the input does not say."""
+
+    names: tuple[str, ...]
+    unit: Real
+    angle_unit: Real
+
+    @classmethod
+    def plain(cls, names: Iterable[str]) -> "Sources":
+        every = tuple(names)
+        return cls(every, np.ones(len(every)), np.ones(len(every)))
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
