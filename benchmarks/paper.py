@@ -21,9 +21,9 @@ def measured(name, duration, **conditions):
 
 
 def compare(truth, record):
-    """Each method's error and seconds. The Lasso gets the best of four penalties, chosen with the truth in hand."""
+    """Each method's error and seconds. The Lasso gets the best of five penalties, chosen with the truth in hand."""
     v, i = record.v, record.i
-    strength = min((1e-4, 1e-3, 1e-2, 1e-1), key=lambda s: error(baselines.lasso(v, i, s), truth))
+    strength = min((1e-3, 1e-2, 1e-1, 1, 10), key=lambda s: error(baselines.lasso(v, i, s), truth))
     methods = {
         "OLS": lambda: baselines.ols(v, i),
         "Lasso": lambda: baselines.lasso(v, i, strength),

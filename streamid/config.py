@@ -144,6 +144,7 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
     half_life: Duration | None = None
     rank: Annotated[int, msgspec.Meta(ge=1)] | None = None
     postfilter: Literal["auto", "always", "never"] = "auto"
+    tracking: bool = True
     phases: Literal["positive", "abc"] = "positive"
     angle_unit: Literal["deg", "rad"] = "deg"
     accuracy_class: AccuracyClass = 0.5

@@ -90,11 +90,11 @@ def test_a_configuration_picks_and_orders_the_buses(table, run, tmp_path):
     [
         (lambda t: [], "expected a header"),
         (lambda t: t[1:], "expected a header"),
-        (lambda t: [row[:-1] for row in t], r"'b3.i.mag' has no"),
+        (lambda t: [row[:-1] for row in t], r"'b3.i.mag' has no angle"),
         (lambda t: [row[:-2] for row in t], r"no channel 'b3.i' \(seen: 'b3.v'\)"),
-        (lambda t: [row + row[-2:] for row in t], "appears 2 times"),
-        (lambda t: [*t[:7], [t[7][0], "high", *t[7][2:]]], "line 8, column 'b0.v.mag': expected a number, got 'high'"),
-        (lambda t: [*t[:7], ["noon", *t[7][1:]]], "'noon'"),
+        (lambda t: [row + row[-2:] for row in t], "appears twice"),
+        (lambda t: [*t[:7], [t[7][0], "high", *t[7][2:]]], "line 8, column 'b0.v.mag': expected a number.*got 'high'"),
+        (lambda t: [*t[:7], ["12 noon", *t[7][1:]]], "line 8.*'12 noon'"),
     ],
 )
 def test_an_unreadable_file_names_the_cause(table, run, spoil, expected):

@@ -13,6 +13,7 @@ _KINDS = {
 }
 KINDS = tuple(_KINDS)
 _PEAK_DROP = 0.05
+_FEEDER_BUSES = 70
 
 
 def random_feeder(
@@ -21,7 +22,10 @@ def random_feeder(
     """A tree with `loops` more lines in service and `ties` out of service. `junctions` is the share without load."""
     rng = np.random.default_rng([seed, buses])
     kv, lengths, conductors = _KINDS[kind]
-    parent = np.array([k - 1 if rng.random() < 0.7 else rng.integers(k) for k in range(1, buses)])
+    parent = np.zeros(buses - 1, int)
+    for k in range(1, buses):  # A large network is several feeders from one busbar.
+        head = k - (k - 1) % _FEEDER_BUSES
+        parent[k - 1] = 0 if k == head > 1 else k - 1 if rng.random() < 0.7 else rng.integers(head * (head > 1), k)
     pairs = [(int(a), b) for b, a in enumerate(parent, 1)]
     far = [(a, b) for b in range(buses) for a in range(1, b) if not {a, parent[a - 1]} & {b, parent[b - 1]}]
     far = [(a, b) for a, b in far if a != parent[parent[b - 1] - 1]]

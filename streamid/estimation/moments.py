@@ -16,6 +16,7 @@ class Moments:
     cov: Complex
     count: float
     frames: float = 1.0  # in a tuple, on average
+    steps: Complex | None = None  # half the covariance of the change from one tuple to the next
 
     @property
     def nodes(self) -> int:
@@ -40,7 +41,10 @@ class RunningMoments:
 
     mean: Complex
     scatter: Complex  # upper triangle only
+    steps: Complex  # the same for the changes from one tuple to the next
+    last: Complex
     decay: float
+    last_weight: float = 0.0
     tuples: int = 0
     weight: float = 0.0
     count: float = 0.0  # the sum of what is left of each tuple,
@@ -48,15 +52,20 @@ class RunningMoments:
 
     @classmethod
     def empty(cls, channels: int, decay: float = 1.0) -> "RunningMoments":
-        return cls(np.zeros(channels, complex), np.zeros((channels, channels), complex, order="F"), decay)
+        scatter, steps = (np.zeros((channels, channels), complex, order="F") for _ in range(2))
+        return cls(np.zeros(channels, complex), scatter, steps, np.zeros(channels, complex), decay)
 
     def copy(self) -> "RunningMoments":
-        return replace(self, mean=self.mean.copy(), scatter=self.scatter.copy(order="F"))
+        return replace(
+            self, mean=self.mean.copy(), scatter=self.scatter.copy(order="F"), steps=self.steps.copy(order="F")
+        )
 
     def rescale(self, factors: Complex) -> None:
         """As if every tuple had been multiplied by these factors."""
         self.mean *= factors
+        self.last = self.last * factors
         self.scatter *= np.outer(factors, factors.conj())
+        self.steps *= np.outer(factors, factors.conj())
 
     def update(self, z: Complex, weight: float = 1.0) -> None:
         """Add a tuple. Its weight is the inverse of its noise variance: the number of frames in it."""
@@ -68,13 +77,19 @@ class RunningMoments:
         self.mean += weight / self.weight * delta
         if self.decay < 1:
             self.scatter *= self.decay
+            self.steps *= self.decay
+        self.steps = zher(
+            weight * self.last_weight / (weight + self.last_weight), z - self.last, a=self.steps, overwrite_a=True
+        )
+        self.last, self.last_weight = z, weight
         self.scatter = zher(weight * past / self.weight, delta, a=self.scatter, overwrite_a=True)
 
     def read(self) -> Moments:
         """A copy that later updates leave alone."""
-        cov = (self.scatter + np.triu(self.scatter, 1).conj().T) / (self.weight or 1)
+        cov, steps = (
+            np.ascontiguousarray(each + np.triu(each, 1).conj().T) / (self.weight or 1)
+            for each in (self.scatter, self.steps)
+        )
         if not self.tuples:
             return Moments(self.mean.copy(), cov, 0.0)
-        return Moments(
-            self.mean.copy(), np.ascontiguousarray(cov), self.count**2 / self.count_squared, self.weight / self.count
-        )
+        return Moments(self.mean.copy(), cov, self.count**2 / self.count_squared, self.weight / self.count, steps)

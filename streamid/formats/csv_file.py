@@ -176,7 +176,7 @@ class CsvFile:
             except ValueError:  # It is reported with its line when it is read.
                 continue
         self._sample = np.array(times)
-        if np.sum(np.diff(times) < 0) > max(2, 0.9 * len(times)):
+        if np.sum(np.diff(times) < 0) > max(2, 0.9 * (len(times) - 1)):
             raise StreamidError(f"{self._path}: the newest row comes first: sort the rows by time, oldest first")
         if (
             spelled

@@ -19,7 +19,7 @@ from streamid.windows.average import average
 from streamid.windows.timeline import Timeline, Window
 
 _COUPLING = 0.05  # of the other sequences into the positive one, on a line that is not transposed
-HELD_UP_WINDOWS = 3  # without a tuple in a row, after which the result says so
+HELD_UP_WINDOWS = 5  # without a tuple in a row, after which the result says so
 
 
 @dataclass(frozen=True)

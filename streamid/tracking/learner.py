@@ -60,7 +60,7 @@ class Learner:
         """Take a complete tuple. If there is a model, the caller has screened it."""
         self.seen += 1
         self.__dict__.pop("_knowledge", None)
-        if self.baseline:
+        if self.baseline or not self.setup.config.tracking:
             self.moments.update(sample.z, sample.frames)
             return
         self.held.append(sample)

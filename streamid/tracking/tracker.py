@@ -79,7 +79,7 @@ class Tracker:
             self.ticks += 1
             self.t_start = sample.t if self.t_start is None else min(sample.t, self.t_start)
             sample = replace(sample, z=sample.z * self.health.patch)
-            if self.learner.baseline:
+            if self.learner.baseline and self.setup.config.tracking:
                 self._screen(sample)
             else:
                 self.learner.add(sample)
@@ -291,7 +291,7 @@ class Tracker:
                 self._end_probation(commit=True)
         failing = learner.failures and learner.seen > 4 * self.setup.layout.nodes + 100
         troubled = failing or self.run_length > _EVIDENCE or self.suspects > 3 * _PROBATION
-        if not troubled or self.health.excused:
+        if not troubled or self.health.excused or not self.setup.config.tracking:
             self.challenger = None
             return
         if not self.challenger or self.challenger.seen >= _CHALLENGER_LIFE:

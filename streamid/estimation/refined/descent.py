@@ -12,7 +12,9 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import update_noise
 from streamid.estimation.refined.problem import Problem
 
-_STEPS = 12
+_STEPS = 16
+CREEPING = 0.005  # a step that promises less than this share of the cost is near a minimum, right or wrong
+_LOST = 1000  # counts as so many steps that no search goes on
 _TOLERANCE = 0.2  # of cost, of which one standard deviation of one parameter is 1
 
 
@@ -45,6 +47,7 @@ def descend(problem: Problem, model: Model, pooled: bool = False, tolerance: flo
     """Gauss-Newton steps, each after one update of the noise, until the next would gain next to nothing."""
     residual = Residual(model, problem.factor)
     hopeless = np.inf if problem.learns_noise else 100 * len(residual.values) * (problem.moments.count + 1)
+    levels, promised = list[float](), np.inf
     for steps in range(1, _STEPS + 1):
         change = 0.0
         if problem.learns_noise:
@@ -54,7 +57,12 @@ def descend(problem: Problem, model: Model, pooled: bool = False, tolerance: flo
         settled = point.decrement < tolerance
         if settled and change < 0.05:
             return Fit(point, True, steps)
-        better = _search_line(problem, point) if steps < _STEPS else None
+        levels.append(float(np.median(model.noise[model.layout.nodes :])))
+        if problem.learns_noise and point.decrement > 0.5 * point.cost and steps > 5 and levels[-1] > 0.5 * levels[-3]:
+            return Fit(point, False, _LOST)
+        if pooled and steps > 2 and max(300, 0.3 * promised) < point.decrement < CREEPING * point.cost:
+            break  # Lines are missing, and going on would only short others in their place.
+        promised, better = point.decrement, _search_line(problem, point) if steps < _STEPS else None
         if (better is None and not settled) or (steps > 2 and point.cost - point.decrement > hopeless):
             break
         residual = better or point.residual

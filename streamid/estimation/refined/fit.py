@@ -18,6 +18,8 @@ from streamid.estimation.refined.topology import Candidates, search, threshold
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.wiener import wcwf
 
+_CLEAR = 0.02  # With a larger error the cost has other minima that look as good, so every start is tried.
+
 
 @dataclass(frozen=True)
 class Refined:
@@ -54,7 +56,7 @@ def _best(problem: Problem, warm: Model | None) -> Refined | None:
             found = _attempt(problem, start, hint)
             if found and (best is None or _is_better(problem, found, best)):
                 best = found
-            if best and best.is_sound:
+            if best and best.is_sound and best.uncertainty.rel_error < _CLEAR:
                 break
     return best
 
@@ -65,12 +67,12 @@ def _starts(problem: Problem, warm: Model | None) -> Iterator[tuple[Model, Real 
     if problem.memory:
         return
     layout, keep = problem.layout, injecting_nodes(problem.moments)
-    sizes, noise = np.zeros((layout.nodes,) * 2), problem.relative_noise
+    sizes, noise, noisy = np.zeros((layout.nodes,) * 2), problem.relative_noise, False
     if len(keep) > 1 and layout.metered[layout.live_channels[: layout.nodes]].all():
         dense = wcwf(problem.moments.at(keep))
-        sizes[np.ix_(keep, keep)], noise = np.abs(dense.y + dense.y.T), dense.noise
+        sizes[np.ix_(keep, keep)], noise, noisy = np.abs(dense.y + dense.y.T), dense.noise, dense.rel_error > 0.3
     hint = layout.between_buses(sizes)
-    for start in first_guesses(problem, noise, hint):
+    for start in first_guesses(problem, noise, hint, noisy):
         yield start, hint
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from streamid.arrays import Complex, Index
 from streamid.estimation.refined.likelihood import Linearisation
 from streamid.estimation.refined.noise import frame_deviation
-from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
 
 _EXCESS = 1.5  # times the largest variance that chance gives to any direction
 _PREDICTABLE = 0.2  # the share of a direction's variance that the data may explain
@@ -48,6 +48,8 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
         1.0, (np.sum(strength**2) - 2 * np.sqrt(freedom)) / freedom, power.mean() - 0.1 - 3 / np.sqrt(rows * count)
     )
 
+    inflation = max(inflation, _persistence(problem, point))
+
     judged = ~problem.idle & model.layout.used_channels
     deviation = frame_deviation(problem, model) / np.sqrt(problem.frames)
     usual = np.repeat([np.median(deviation[judged & (np.arange(2 * n) // n == kind)]) for kind in (0, 1)], n)
@@ -59,6 +61,17 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
         noisy=np.flatnonzero(judged & (deviation > np.maximum(_NOISIEST * usual, _QUIET))),
         out_of_class=np.argsort(-off)[: np.sum(off > _OUT_OF_CLASS)],
     )
+
+
+def _persistence(problem: Problem, point: Linearisation) -> float:
+    """How many tuples are worth one, because their errors last from one to the next: (1 + ρ) / (1 − ρ)."""
+    moments, reader = problem.moments, point.residual.whitener * point.model.correction
+    if moments.steps is None or moments.count < 20:
+        return 1.0
+    floor = np.diag(NOISE_FLOOR * problem.scale**2)
+    steps, whole = (np.vdot(reader, reader @ (each + floor)).real for each in (moments.steps, moments.cov))
+    rho = np.clip(1 - steps / whole - 2 / np.sqrt(len(reader) * moments.count), 0, 0.999)
+    return float((1 + rho) / (1 - rho))
 
 
 def _buses(point: Linearisation, direction: Complex) -> Index:

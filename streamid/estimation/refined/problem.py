@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -139,27 +138,19 @@ class Problem:
         tree = layout.spanning_tree(model.pairs, length)
         share = np.bincount(model.pairs[tree].ravel(), np.repeat(length[tree], 2), layout.buses) + 1e-30
         loads = np.sum((self.scale[:n] / self.scale[n:])[layout.metered])
-        at_lines = ~np.isin(np.arange(layout.buses), model.pairs[layout.transformers(model.pairs)])
+        crossing = layout.transformers(model.pairs)
+        ends, sizes = model.pairs[crossing], _RATIO * model.strength[crossing]
+        at_lines = ~np.isin(np.arange(layout.buses), ends)
         spread = np.abs(model.shunt[at_lines].sum(axis=0)).max() ** 2 / layout.buses + (1e-7 * loads) ** 2
+        # A ratio τ off its nominal value is a pair of large shunts, y (τ − 1) and y (1/τ − 1), which nearly cancel.
+        spreads = spread + np.bincount(ends.ravel(), np.repeat((_RATIO * sizes / 4) ** 2, 2), layout.buses)
+        pairs = Layout.single_phase(layout.buses).incidence(ends) * sizes
         precision = np.zeros((layout.buses, layout.terms) * 2)
         for term, exists in enumerate(layout.active(layout.grounds).T):
-            shape = share * exists / (share @ exists or 1)
-            free = np.outer(shape, shape) / (shape @ shape + spread / loads**2)
-            precision[:, term, :, term] = (np.eye(layout.buses) - free) / spread
-        return _with_transformers(model, precision.reshape(model.shunt.size, -1))
-
-
-def _with_transformers(model: Model, precision: Real) -> Real:
-    """A ratio τ off its nominal value is a pair of large shunts: y (τ − 1) at one end, and y (1/τ − 1) at the other."""
-    layout, columns = model.layout, []
-    chosen = layout.transformers(model.pairs)
-    for pair, size, terms in zip(
-        model.pairs[chosen], model.strength[chosen], layout.uncoupled(model.pairs[chosen]), strict=True
-    ):
-        for term, shape in product(np.flatnonzero(terms), ([_RATIO, -_RATIO], [_RATIO**2 / 4, _RATIO**2 / 4])):
-            columns.append(column := np.zeros(len(precision)))
-            column[pair * layout.terms + term] = size * np.array(shape)
-    if not columns:
-        return precision
-    pulled = precision @ np.transpose(columns)
-    return precision - pulled @ np.linalg.solve(np.eye(len(columns)) + np.array(columns) @ pulled, pulled.T)
+            loose = np.column_stack(
+                [loads * share * exists / (share @ exists or 1), pairs * (layout.basis[term].sum() == 1)]
+            )
+            pulled = loose / spreads[:, None]
+            relief = pulled @ np.linalg.solve(np.eye(loose.shape[1]) + loose.T @ pulled, pulled.T)
+            precision[:, term, :, term] = np.diag(1 / spreads) - relief
+        return precision.reshape(model.shunt.size, -1)

@@ -22,8 +22,11 @@ _PULL = 1e-4  # towards the typical value
 _NEAREST = 3  # neighbours that each bus starts with, by voltage and again by the hint
 
 
-def first_guesses(problem: Problem, relative_noise: float, hint: Real) -> Iterator[Model]:
-    """The superset, and then a bare tree, which suits short records. `hint` is large where a branch is likely."""
+def first_guesses(problem: Problem, relative_noise: float, hint: Real, noisy: bool) -> Iterator[Model]:
+    """The superset, its strongest tree, and the tree of the nearest voltages. `hint` is large where a branch is likely.
+
+    Where the data are `noisy`, the superset's values are too poor to start from, and its tree comes first.
+    """
     layout, n = problem.layout, problem.layout.nodes
     distance, noise = _voltage_distance(problem), initial_noise(problem, relative_noise)
     pairs = np.argwhere(layout.possible)
@@ -39,15 +42,23 @@ def first_guesses(problem: Problem, relative_noise: float, hint: Real) -> Iterat
     weights = layout.between_buses(np.abs(rows))
     found, beside = _unfold(problem, weights)
     pairs = np.argwhere((found | found.T) & layout.possible)
-    model = replace(tree, pairs=pairs, series=_solve_branches(problem, pairs, rows))
+    model = _passive(replace(tree, pairs=pairs, series=_solve_branches(problem, pairs, rows)))
     joining = tree.pairs[~model.adjacency()[tuple(tree.pairs.T)]]
-    if layout.islands(pairs) > layout.islands(tree.pairs):
+    if layout.islands(pairs := model.pairs) > layout.islands(tree.pairs):
         joined = layout.spanning_tree(np.vstack([pairs, joining]), np.arange(len(pairs) + len(joining), dtype=float))
         joining = joining[joined[joined >= len(pairs)] - len(pairs)]
         model = model.with_branches(joining, np.median(size.real) * (1 - 1j) * layout.uncoupled(joining))
     spare = (near | near.T) & ~beside & injecting & injecting[:, None]
-    yield model.with_branches(np.argwhere(spare & layout.possible & ~model.adjacency()))
+    superset = model.with_branches(np.argwhere((spare | found | found.T) & layout.possible & ~model.adjacency()))
+    backbone = model.only_branches(model.backbone)
+    yield from (backbone, superset) if noisy else (superset, backbone)
     yield tree
+
+
+def _passive(model: Model) -> Model:
+    """Without the branches that noise has turned far from the others in angle. With those, Z = Y⁻¹ can be anything."""
+    whole = np.trace(model.layout.matrices(model.series), axis1=1, axis2=2)
+    return model.only_branches(np.abs(np.angle(whole * whole.sum().conj())) < 1)
 
 
 def _unfold(problem: Problem, weights: Real) -> tuple[Mask, Mask]:

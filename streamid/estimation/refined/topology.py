@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.descent import Fit, descend
+from streamid.estimation.refined.descent import CREEPING, Fit, descend
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.likelihood import Linearisation
 from streamid.estimation.refined.model import Model
@@ -30,7 +30,8 @@ def search(problem: Problem, model: Model, hint: Real | None = None, pooled: boo
     steps = 0
     while True:
         fit = descend(problem, model, pooled)
-        if len((model := prune(fit.point, pruned > 1)).pairs) < len(fit.model.pairs):
+        model = prune(fit.point, pruned > 1) if fit.point.decrement < 300 else fit.model
+        if len(model.pairs) < len(fit.model.pairs):
             pruned += fit.model.adjacency() & ~model.adjacency()
             steps, fit = steps + fit.steps, descend(problem, model, pooled)
         steps += fit.steps
@@ -40,7 +41,7 @@ def search(problem: Problem, model: Model, hint: Real | None = None, pooled: boo
         model = fit.model.with_branches(new)
         if fit.converged and not len(new) and len(prune(fit.point, pruned > 1).pairs) == len(model.pairs):
             return fit, candidates
-        if steps > _STEPS or not (fit.point.decrement < 100 or len(new)):
+        if steps > _STEPS or not (fit.point.decrement < max(100, CREEPING * fit.point.cost) or len(new)):
             return replace(fit, converged=False), candidates
 
 
