@@ -45,7 +45,10 @@ def identify():
         streamid("simulate", "--duration", "7d", "--every", "60s", "--transformer-class", "0.5", "--out", feed)
         _, whole = timed(lambda: streamid("identify", feed, "--out", feed.with_suffix(".json")), 3)
         _, reading = timed(lambda: pd.read_csv(feed), 3)
-    return f"`identify` on a week of IEEE 33 minute tuples takes {whole:.1f} s, start-up included: {whole / reading:.0f} times `pandas.read_csv`.\n"
+    return (
+        f"`identify` on a week of IEEE 33 minute tuples takes {whole:.1f} s, start-up included:"
+        f" {whole / reading:.0f} times `pandas.read_csv`.\n"
+    )
 
 
 def run(quick=False):

@@ -142,7 +142,8 @@ def throughput(folder, bootstrap, size):
                 folder / "quix",
             ]
             other = json.loads(subprocess.run(quix, check=True, stdout=subprocess.PIPE).stdout)
-            notes = f"\nQuix Streams averages the first row's topic at {other:,.0f} messages a second: streamid is {rate / other:.1f} times as fast.\n"
+            notes = f"\nQuix Streams averages the first row's topic at {other:,.0f} messages a second:"
+            notes += f" streamid is {rate / other:.1f} times as fast.\n"
     header = (
         "load",
         "bare loop, messages/s",

@@ -145,6 +145,7 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
     rank: Annotated[int, msgspec.Meta(ge=1)] | None = None
     postfilter: Literal["auto", "always", "never"] = "auto"
     tracking: bool = True
+    model: str | None = None
     phases: Literal["positive", "abc"] = "positive"
     angle_unit: Literal["deg", "rad"] = "deg"
     accuracy_class: AccuracyClass = 0.5
@@ -164,6 +165,7 @@ class FeederConfig(_Section, frozen=True, kw_only=True):
         _require(self.estimate_every > 0, "estimate_every", "more than 0s")
         _require(self.half_life is None or self.half_life >= 10 * self.window, "half_life", "at least ten windows")
         _require((self.rank or 0) <= nodes, "rank", f"at most the number of nodes, {nodes}")
+        _require(not self.model or self.phases != "abc", "model", "no model, with phases = 'abc'")
         self._check_buses()
 
     def _check_buses(self) -> None:
@@ -226,9 +228,13 @@ def load_config(path: Path) -> Config:
     """Read and check a configuration file."""
     tables = read_toml(path)
     try:
-        return parse_config(tables)
+        config = parse_config(tables)
     except StreamidError as error:
         raise StreamidError(f"{path}: {error}") from None
+    for name, feeder in config.feeders.items():
+        if feeder.model:
+            config.feeders[name] = msgspec.structs.replace(feeder, model=str(path.parent / feeder.model))
+    return config
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def test_frames_wait_for_a_configuration_that_has_changed():
     decoder = Decoder(Drops())
     assert len(decoder.feed(configuration() + data())) == 2
     assert (decoder.feed(data(stat=0x0400)), decoder.wants_configuration) == ([], True)
-    assert [each.phasors for each in decoder.feed(configuration(scale=1))][0]["North.V1"][0] == 2 * SIZE
+    assert decoder.feed(configuration(scale=1))[0].phasors["North.V1"][0] == 2 * SIZE
     assert decoder.feed(data(NUMBERS[POLAR])) == []  # one PMU has gone, unannounced
     assert len(decoder.feed(configuration(stations=["North"]))) == 1
 

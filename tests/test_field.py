@@ -45,7 +45,8 @@ def test_any_names_signs_sums_ratios_and_units_give_the_same_y():
         message(t, {
             "sub.U": polar(v[0, k] * np.sqrt(3) / 1000), "sub.I": polar(i[0, k] / 80, float),
             "b1.v": polar(v[1, k]), "west": polar(i[1, k] + 3), "east-2": polar(3 + 0 * i[1, k]),
-            **{f"b2.{kind}{p}": polar(z[2, k] * turn) for kind, z in (("v", v), ("i", i)) for p, turn in zip("abc", TURNS, strict=True)},
+            **{f"b2.v{p}": polar(v[2, k] * turn) for p, turn in zip("abc", TURNS, strict=True)},
+            **{f"b2.i{p}": polar(i[2, k] * turn) for p, turn in zip("abc", TURNS, strict=True)},
             "b3.v": polar(v[3, k] * np.exp(1j * np.pi / 6)), "load": polar(-i[3, k]),
         })
         for k, t in enumerate(record.t.tolist())

@@ -7,7 +7,8 @@ import pytest
 
 from streamid import StreamidError
 from streamid.cli.simulate import simulate
-from streamid_sim.networks import bus_names, load_network, to_grid
+from streamid.planning.model_file import bus_names
+from streamid_sim.networks import load_network, to_grid
 from support.feeds import DAY, START, feed, minutes, payloads
 
 

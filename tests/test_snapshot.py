@@ -1,5 +1,6 @@
 """Stored formats. tests/samples holds one file of each version, and none of them may ever be changed."""
 
+import json
 from pathlib import Path
 
 import msgspec
@@ -7,6 +8,7 @@ import pytest
 
 from streamid import StreamidError
 from streamid.config import FeederConfig
+from streamid.formats.result import SCHEMA, read_result
 from streamid.service import recovery, store
 from streamid.tracking import snapshot
 from streamid.tracking.report import report
@@ -31,6 +33,14 @@ def test_every_released_snapshot_opens_whole_and_carries_on(version):
     assert len(result.events) == 5
     assert result.windows > 200
     honest(result, SOURCE.y_at(5 * HOUR), SOURCE.buses)
+
+
+@pytest.mark.parametrize("version", range(1, SCHEMA + 1))
+def test_every_released_result_opens_whole(version):
+    document = (SAMPLES / f"result-v{version}.json").read_bytes()
+    assert json.loads(read_result(document).to_json()).items() >= json.loads(document).items()
+    with pytest.raises(StreamidError, match="upgrade"):
+        read_result(document.replace(b'"schema":', b'"schema":9'))
 
 
 def test_every_released_record_of_the_state_topic_opens():

@@ -68,7 +68,7 @@ def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, 
         values[..., 0] *= np.where(flagged, 1.05, 1)[:, owner]
         silent = np.isnan(values[..., 0])
         lost |= np.logical_and.reduceat(silent, firsts[:-1], axis=1)
-        gaps = silent.any(axis=1).tolist()
+        gaps = silent.sum(axis=1).tolist()
         rows, stats, copies = values.tolist(), (flagged * _DATA_ERROR).tolist(), (~lost * (1 + repeated)).tolist()
         for k, row in enumerate(rows):
             for d, device in enumerate(devices):

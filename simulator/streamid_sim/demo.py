@@ -67,7 +67,7 @@ def run_demo(days: float, keep: bool) -> None:
         config, log = folder / "streamid.toml", folder / "daemon.log"
         config.write_text(_CONFIG.format(bootstrap=bootstrap, port=port, feeder=FEEDER, buses=json.dumps(feed.buses)))
         with child([sys.executable, "-m", "streamid", "run", "--config", str(config)], log) as daemon:
-            print(f"Broker (Tansu)  {bootstrap}\nDaemon          http://127.0.0.1:{port}/\n", flush=True)
+            print(f"Broker (Tansu)  {bootstrap}\nStatus page     http://127.0.0.1:{port}/\n", flush=True)
             asyncio.run(_Demo(feed, kafka, f"http://127.0.0.1:{port}", daemon, log).run(days * DAY, keep))
     print("Stopped the broker and the daemon.")
 

@@ -13,6 +13,7 @@ import pandapower.networks
 
 from streamid.errors import StreamidError, quoted
 from streamid.estimation.structure import kron_reduce
+from streamid.planning.model_file import bus_names, read_network
 from streamid_sim.grid import Grid, Line
 from streamid_sim.random_feeders import KINDS, random_feeder
 
@@ -50,20 +51,7 @@ def load_network(name: str) -> Any:
     if not Path(name).is_file():
         known = ", ".join([*BUILT_IN, *(f"{kind}-N" for kind in KINDS)])
         raise StreamidError(f"{name}: expected a pandapower JSON file, or one of {known}")
-    try:
-        net = pandapower.from_json(name)
-    except Exception as error:  # pandapower raises whatever its parser met
-        raise StreamidError(f"{name}: not a pandapower network: {quoted(str(error), 200)}") from None
-    if not isinstance(net, pandapower.pandapowerNet) or net.bus.empty:
-        raise StreamidError(f"{name}: not a pandapower network")
-    return net
-
-
-def bus_names(net: Any) -> dict[int, str]:
-    """The buses' own names if they are distinct texts, and otherwise b0, b1 and so on by index."""
-    names = list(net.bus.name)
-    usable = len(set(names)) == len(names) and all(isinstance(n, str) and n.strip() and n.isprintable() for n in names)
-    return {index: name.strip() if usable else f"b{index}" for index, name in zip(net.bus.index, names, strict=True)}
+    return read_network(Path(name))
 
 
 def to_grid(net: Any) -> Grid:

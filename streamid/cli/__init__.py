@@ -1,16 +1,18 @@
 """The `streamid` command. Each subcommand imports what it needs only when it runs."""
 
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
-from streamid.cli import bridge, convert, demo, identify, init, run, simulate, state
+from streamid.cli import bridge, convert, demo, identify, init, results, run, simulate, state
 from streamid.errors import StreamidError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, init.init, identify.identify, run.run, bridge.bridge, convert.convert, simulate.simulate):
+_COMMANDS: list[Callable[..., None]] = [demo.demo, init.init, identify.identify, run.run, bridge.bridge]
+for command in (*_COMMANDS, results.report, results.compare, results.export, convert.convert, simulate.simulate):
     app.command()(command)
 app.add_typer(state.app, name="state")
 

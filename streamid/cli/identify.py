@@ -23,6 +23,7 @@ from streamid.cli.summary import print_summary
 from streamid.config import FeederConfig, load_config, parse_section
 from streamid.errors import StreamidError, listed, quoted
 from streamid.formats.survey import default_buses
+from streamid.planning.on_file import configured_model, with_differences
 from streamid.tracking.feeder import Feeder
 from streamid.tracking.report import report
 
@@ -57,7 +58,7 @@ def identify(
     if phases:
         settings = msgspec.structs.replace(settings, phases=phases.value)
 
-    state = Feeder(name, settings)
+    state, model = Feeder(name, settings), configured_model(name, settings)
     if missing := state.setup.mapping.missing([recording.has(channel) for channel in state.sources.names]):
         device = missing[0].rpartition(".")[0].casefold()
         near = [each for each in recording.channels if each.casefold().startswith(f"{device}.")] or recording.channels
@@ -69,7 +70,7 @@ def identify(
             progress.update(task, completed=recording.position)
         state.flush()
         progress.update(task, description="Estimating")
-        result = report(state.view())
+        result = with_differences(report(state.view()), model)
     with file_errors():
         out.write_bytes(result.to_json() + b"\n")
     unused = [] if config else [each for each in recording.channels if each not in state.sources.position]

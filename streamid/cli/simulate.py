@@ -37,7 +37,10 @@ class Profile(StrEnum):
     white = "white"
 
 
-_NETWORK_HELP = "A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed, or a random feeder of N buses: overhead-N, cable-N, lv-N."
+_NETWORK_HELP = (
+    "A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed,"
+    " or a random feeder of N buses: overhead-N, cable-N, lv-N."
+)
 
 
 def _share(text: str) -> object:

@@ -12,7 +12,7 @@ from streamid.cli.common import plain_console
 from streamid.errors import listed, quoted
 from streamid.formats.drops import Drops
 from streamid.formats.events import describe_event
-from streamid.formats.result import Branch, Result
+from streamid.formats.result import Branch, Difference, Result
 
 _MOST_ROWS = 40
 _STYLES = {"ok": "bold green", "collecting": "bold yellow", "unreliable": "bold red"}
@@ -47,7 +47,16 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
         say(f"Channels not used: {listed(map(quoted, unused_channels))}")
     for dropped in drops.counts:
         say(f"Dropped {drops.describe(dropped)}")
+    if result.differences is not None:
+        print_differences(result.differences)
     say(f"Wrote {out}")
+
+
+def print_differences(differences: list[Difference]) -> None:
+    print(f"Differences from the model on file, beyond the error bars: {len(differences) or 'none'}")
+    for rank, each in enumerate(differences, 1):
+        text = "".join(filter(str.isprintable, each.text))
+        print(f"{rank:3}. [{each.kind}] {text} ({each.sigmas:,.0f} σ)")
 
 
 def _branch_table(branches: list[Branch]) -> Table:

@@ -1,14 +1,16 @@
 """The result document. docs/messages.md describes every key."""
 
+import json
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import msgspec
 import numpy as np
 
 from streamid.arrays import Complex
+from streamid.errors import StreamidError, quoted
 from streamid.formats.events import Event, FaultKind
 
 SCHEMA = 1
@@ -56,6 +58,28 @@ class ChannelState:
     noise: float | None = None
 
 
+@dataclass(frozen=True)
+class OperatingPoint:
+    """A node's mean voltage to neutral and mean injection for one phase, and its configured level."""
+
+    v: float
+    p_w: float
+    q_var: float
+    nominal_kv: float | None = None
+    shift_deg: float = 0
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Between the estimate and the model on file."""
+
+    kind: Literal["impedance", "open", "closed", "missing", "extra", "tap"]
+    buses: tuple[str, str] | None  # the ends of the likeliest candidate
+    candidates: list[str]
+    sigmas: float
+    text: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """What is known of a feeder. Act on `y` only if `status` is "ok"; otherwise `reasons` says why not."""
@@ -73,6 +97,9 @@ class Result:
     branches: list[Branch] = field(default_factory=list)
     channels: dict[str, ChannelState] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    operating_point: dict[str, OperatingPoint] = field(default_factory=dict)
+    history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error
+    differences: list[Difference] | None = None
     health: dict[str, float] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
 
@@ -100,10 +127,31 @@ class Result:
                 "branches": [] if "branches" in omit else self.branches,
                 "channels": {} if "channels" in omit else self.channels,
                 "events": self.events,
+                "operating_point": self.operating_point,
+                "history": self.history,
+                "differences": self.differences,
                 "health": self.health,
                 "dropped": self.dropped,
             }
         )
+
+
+def read_result(document: bytes) -> Result:
+    try:
+        data = json.loads(document)
+        if data["schema"] > SCHEMA:
+            raise StreamidError(
+                f"it has schema {data['schema']}, and this streamid reads up to {SCHEMA}: upgrade streamid"
+            )
+        if {"branches", data.get("best")} & set(data.get("omitted", ())):
+            raise StreamidError("it was cut down to fit a Kafka record: fetch the whole of it over HTTP")
+        estimates = {
+            name: Estimate(read_matrix(each, len(data["nodes"])), each["rel_error"])
+            for name, each in data["estimates"].items()
+        }
+        return replace(msgspec.convert(data | {"estimates": {}}, Result), estimates=estimates)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise StreamidError(f"not a result document: {quoted(str(error), 120)}") from None
 
 
 def read_matrix(entries: dict[str, Any], nodes: int) -> Complex:

@@ -11,7 +11,7 @@ from streamid.arrays import Real
 
 @dataclass(frozen=True)
 class Sources:
-    """`unit` turns a magnitude into volts or amperes, and `angle_unit` an angle into degrees, where the input does not say."""
+    """Where the input does not say, `unit` gives volts or amperes, and `angle_unit` degrees."""
 
     names: tuple[str, ...]
     unit: Real

@@ -122,6 +122,11 @@ class Metrics(Collector):
             "Change of Y since the result before.",
             lambda w: w.latest.change if w.latest else None,
         )
+        yield self._each(
+            "model_differences",
+            "Differences between the estimate and the model on file.",
+            lambda w: None if (found := result(w).differences) is None else len(found),
+        )
         yield self._by("events_total", "Events found.", "kind", lambda w: w.progress.events.items())
         yield self._by(
             "channel_faulty",

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.formats.result import Result
+from streamid.planning.model_file import PlanningModel
+from streamid.planning.on_file import with_differences
 from streamid.tracking.feeder import View
 from streamid.tracking.report import report
 
@@ -25,10 +27,10 @@ class Outcome:
     change: float | None  # of the best Y since the one before, relative
 
 
-def estimate(view: View, before: Outcome | None) -> Outcome:
+def estimate(view: View, before: Outcome | None, model: PlanningModel | None) -> Outcome:
     started = time.perf_counter()
     try:
-        result = report(view)
+        result = with_differences(report(view), model)
     except Exception:
         log.exception("feeder %s: the estimate met a fault in streamid", view.setup.name)
         reasons = ["the estimate met a fault in streamid; the daemon's log has the details"]

@@ -12,6 +12,7 @@ from streamid.config import FeederConfig, KafkaConfig
 from streamid.errors import StreamidError, quoted
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.result import Result
+from streamid.planning.on_file import configured_model
 from streamid.service import recovery, store
 from streamid.service.logs import DropLog
 from streamid.service.publisher import Publisher
@@ -31,6 +32,7 @@ class Roster:
     ) -> None:
         self._kafka, self._threads, self._outlet = kafka, threads, outlet
         self._names = {name.encode(): name for name in feeders}
+        self._models = {name: configured_model(name, config) for name, config in feeders.items()}
         self._tasks: dict[Worker, asyncio.Task[None]] = {}
         self.feeders = feeders
         self.workers: dict[str, Worker] = {}  # held here, or not yet seen anywhere
@@ -79,7 +81,7 @@ class Roster:
             await self._check_position(worker, existing, reader)
 
     def route(self, partition: int, start: int, records: list[Any], first_reading: bool = True) -> None:
-        """Hand out the records that were fetched from offset `start` on. A feeder takes only those that are its next."""
+        """Hand out the records fetched from offset `start` on. A feeder takes only those that are its next."""
         by_key: dict[bytes | None, list[bytes | None]] = defaultdict(list)
         for record in records:
             by_key[record.key].append(record.value)
@@ -128,9 +130,7 @@ class Roster:
         ) != partition:
             self.drops[name].add(Drop.WRONG_PARTITION, count, f"{partition}, not {home}")
             if worker:
-                worker.warning = (
-                    f"its messages arrive on partitions {home} and {partition}, and only those on {home} are used"
-                )
+                worker.warning = f"its messages arrive on partitions {home} and {partition}; only {home} is used"
 
     async def _refresh(self, name: str, shelf: Shelf, of_others: set[int]) -> None:
         usable, worker = await asyncio.to_thread(recovery.choose, name, shelf), self.workers.get(name)
@@ -166,7 +166,7 @@ class Roster:
                 else Feeder(name, config)
             )
             self._drop(name)
-            worker = self.workers[name] = Worker(feeder, header, self._threads, self._outlet)
+            worker = self.workers[name] = Worker(feeder, header, self._threads, self._outlet, self._models[name])
             worker.records = [stored.keys for stored in sorted(shelf.own, key=lambda stored: stored.header == header)]
             self._tasks[worker] = asyncio.create_task(worker.run())
             if usable:

@@ -11,6 +11,7 @@ from typing import Protocol, TypeVar
 
 from streamid.formats.events import Event, describe_event
 from streamid.formats.messages import decode_messages
+from streamid.planning.model_file import PlanningModel
 from streamid.service.logs import DropLog
 from streamid.service.outcome import Outcome, estimate
 from streamid.service.store import Header, Position
@@ -39,9 +40,12 @@ class Outlet(Protocol):
 
 
 class Worker:
-    def __init__(self, feeder: Feeder, header: Header, threads: Executor, outlet: Outlet) -> None:
+    def __init__(
+        self, feeder: Feeder, header: Header, threads: Executor, outlet: Outlet, model: PlanningModel | None
+    ) -> None:
         self.setup, self.name = feeder.setup, feeder.setup.name
         self._feeder, self._threads, self._outlet = feeder, threads, outlet
+        self._model = model
         self._drop_log = DropLog(f"feeder {self.name}", feeder.drops)
         self._queue: list[bytes | None] = []
         self._queued_bytes = 0
@@ -153,7 +157,7 @@ class Worker:
             self._has_view.clear()
             assert self._view
             view, before = replace(self._view, warning=self.warning), self.latest
-            self.latest = await self._in_thread(lambda: estimate(view, before))  # noqa: B023
+            self.latest = await self._in_thread(lambda: estimate(view, before, self._model))  # noqa: B023
             self.last_estimate_at, result = time.monotonic(), self.latest.result
             if result.t_end is not None:
                 news = not before or before.result.t_end is None or result.status != before.result.status

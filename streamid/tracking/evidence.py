@@ -18,7 +18,7 @@ MARGIN = 10  # by which an explanation must beat the next
 
 
 class Evidence:
-    """`values` (row, tuple) is white if nothing is wrong. An error of 1 in a channel adds its column of `directions`."""
+    """`values` (row, tuple) is white if nothing is wrong. A channel's error adds its column of `directions`."""
 
     def __init__(
         self, known: Knowledge, baseline: Baseline, samples: Sequence[Sample], excused: frozenset[int]

@@ -52,6 +52,7 @@ class View:
     t_start: float | None
     doubt_since: float | None
     events: list[Event]
+    history: list[tuple[float, float]]
     progress: Progress
     warning: str | None = None  # from whoever feeds it
 
@@ -119,6 +120,7 @@ class Feeder:
             t_start=tracker.t_start,
             doubt_since=tracker.doubt_since,
             events=tracker.journal.recent,
+            history=tracker.history,
             progress=self.progress(),
         )
 

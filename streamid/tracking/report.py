@@ -11,7 +11,7 @@ from streamid.estimation.refined.fit import Refined, refine
 from streamid.estimation.refined.noise import frame_deviation
 from streamid.estimation.structure import kron_reduce
 from streamid.estimation.wiener import residual_power
-from streamid.formats.result import ChannelState, Estimate, Result
+from streamid.formats.result import ChannelState, Estimate, OperatingPoint, Result
 from streamid.tracking.branches import branches
 from streamid.tracking.feeder import View
 from streamid.tracking.verdict import is_enough, verdict
@@ -54,6 +54,12 @@ def report(view: View) -> Result:
         branches=branches(setup, fit) if fit else [],
         channels=_channels(view, fit),
         events=view.events,
+        operating_point=_operating_point(view),
+        history=sorted(
+            (
+                dict(view.history) | ({progress.t_end: fit.uncertainty.rel_error} if fit and progress.t_end else {})
+            ).items()
+        ),
         health=(_dense_health(dense, moments.at(injecting)) if dense else {})
         | ({"misfit": fit.misfit.inflation} if fit else {}),
         dropped={str(reason): count for reason, count in progress.drops.counts.items()}
@@ -68,6 +74,21 @@ def _with_junctions(reduced: Complex, refined: Complex, injecting: Index) -> Com
     y = refined.copy()
     y[np.ix_(injecting, injecting)] += reduced - kron_reduce(refined, injecting)
     return y
+
+
+def _operating_point(view: View) -> dict[str, OperatingPoint]:
+    layout, moments, config = view.setup.layout, view.problem.moments, view.setup.config
+    n, points = layout.nodes, {}
+    power = moments.mean[n:] * moments.mean[:n].conj() + moments.cov[n:, :n].diagonal()
+    for node, bus, volts, each in zip(view.setup.nodes, layout.bus_of, moments.rms[n:], power.tolist(), strict=True):
+        own = config.of(config.buses[bus])
+        points[node] = OperatingPoint(
+            float(volts * abs(layout.base[bus])), each.real, each.imag, own.nominal_kv, own.shift_deg
+        )
+    if len(blind := np.flatnonzero(~layout.metered)) == 1:  # It supplies the rest.
+        node, rest = view.setup.nodes[blind[0]], complex(-power.sum())
+        points[node] = replace(points[node], p_w=rest.real, q_var=rest.imag)
+    return points if moments.count else {}
 
 
 def _channels(view: View, fit: Refined | None) -> dict[str, ChannelState]:

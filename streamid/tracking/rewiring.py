@@ -47,7 +47,7 @@ def _search(evidence: Evidence, charging: float) -> Rewiring | None:
     pairs, existing = _NO_PAIRS, evidence.model.adjacency()
 
     def exchanges(pairs: Index) -> Iterator[tuple[float, Index]]:
-        """The sets that differ by one pair, in any of the wirings, with the cost that each leaves. The best come first."""
+        """The sets that differ by one pair, in any of the wirings, with the cost that each leaves."""
         for wiring in islice(_spanning(evidence, pairs), 3):
             for k in range(len(wiring)):
                 values, gain = _scan(evidence, others := np.delete(wiring, k, axis=0), charging)

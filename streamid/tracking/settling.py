@@ -153,7 +153,7 @@ class _Trials:
             evidence.values + currents @ layout.assemble(opened, layout.read_branches(opened, self._old.y)) @ voltages
         )
         sums = np.linalg.qr(np.transpose([currents[:, phase[phase >= 0]].sum(axis=1) for phase in layout.slots.T]))[0]
-        u = layout.incidence(free).T
+        u = layout.incidence(free).T.astype(complex)
         slopes = Derivatives(u @ (currents - sums @ (sums.conj().T @ currents)).T, u @ voltages)
         curvature = slopes.against(slopes)
         curvature += np.diag(1e-9 * curvature.diagonal() + (curvature.diagonal() == 0))

@@ -25,6 +25,7 @@ from streamid.tracking.setup import Setup
 _PROBATION = 32  # tuples
 _LONGEST_PROBATION = 128  # while a small change is suspected
 _EVIDENCE = 32  # the most tuples of a run that are looked at
+_HISTORY = 200
 _STEADY = 30  # tuples that a wrong ratio must last before it is divided out
 _CHALLENGER_LIFE = 5000  # tuples
 
@@ -42,6 +43,7 @@ class Tracker:
     run_length: int = 0
     run_start: float = 0.0
     opened_before: frozenset[Pair] = frozenset()
+    history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
     t_start: float | None = None
     earlier_windows: int = 0  # from before the last change, which live on in the learner's memory
     ticks: int = 0
@@ -286,7 +288,8 @@ class Tracker:
         if learner.seen >= learner.due and not self.health.excused and self.doubt_since is None:
             if not learner.baseline and not learner.memory:
                 self._turn_reversed_currents()
-            learner.refit()
+            if fit := learner.refit():
+                self.history = [*self.history[1 - _HISTORY :], (self.journal.now, fit.uncertainty.rel_error)]
             if not learner.baseline:
                 self._end_probation(commit=True)
         failing = learner.failures and learner.seen > 4 * self.setup.layout.nodes + 100

@@ -60,10 +60,10 @@ class ChannelMap:
         """(frame, channel) to (frame, entry of Z), with NaN wherever a term is missing."""
         if self._is_plain and grid.shape[1] == len(self.choices):
             return grid
-        return np.ascontiguousarray((self._matrix(~np.isnan(grid).all(axis=0)) @ grid.T).T)
+        return np.ascontiguousarray((self._matrix(np.count_nonzero(~np.isnan(grid), axis=0) > 0) @ grid.T).T)
 
     def unbalance(self, frame: Complex) -> float:
-        """In one frame of channels: the currents' negative and zero sequences over their positive one, if they are dropped."""
+        """In one frame of channels: the sequences of the currents that are dropped, over the positive one."""
         if self._config.phases == "abc" or (self._is_plain and len(frame) == len(self.choices)):
             return 0.0
         position, rest, positive = self.sources.position, 0.0, 0.0

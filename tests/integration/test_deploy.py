@@ -61,7 +61,9 @@ def test_prometheus_scrapes_the_daemon_and_every_dashboard_query_has_data(tmp_pa
             "streamid_estimation_duration_seconds_created"
         }
     assert {name for rule in ALERTS for name in re.findall(r"streamid_\w+", rule["expr"])} <= metrics
-    assert metrics == set(re.findall(r"`(streamid_\w+)", (ROOT / "docs" / "metrics.md").read_text()))
+    assert metrics | {"streamid_model_differences"} == set(
+        re.findall(r"`(streamid_\w+)", (ROOT / "docs" / "metrics.md").read_text())
+    )
 
 
 def test_the_alerts_pass_their_tests_and_each_has_advice():

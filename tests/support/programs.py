@@ -10,6 +10,7 @@ import time
 import urllib.error
 import urllib.request
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
@@ -21,6 +22,12 @@ from streamid_sim.processes import child, free_port
 
 STREAMID = [sys.executable, "-m", "streamid"]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def _run(coroutine):
+    """In a thread of its own, since the browser's driver keeps an event loop running in this one."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(asyncio.run, coroutine).result()
 
 
 def streamid(*arguments, status=0, **options):
@@ -86,7 +93,7 @@ class Topics:
             finally:
                 await admin.close()
 
-        return asyncio.run(run())
+        return _run(run())
 
     def create_input(self, partitions=1):
         self.admin(lambda admin: admin.create_topics([NewTopic(self.input, partitions, 1)]))
@@ -99,7 +106,7 @@ class Topics:
             ) as producer:
                 await asyncio.gather(*[await producer.send(topic or self.input, p, key, partition) for p in payloads])
 
-        asyncio.run(run())
+        _run(run())
 
     def records(self, topic):
         """All records of a topic with one partition."""
@@ -114,7 +121,7 @@ class Topics:
                         break
                 return found
 
-        return asyncio.run(run())
+        return _run(run())
 
 
 class Daemon(ExitStack):

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamid.arrays import Real
 from streamid.estimation.dense import injecting_nodes
-from streamid.estimation.refined.descent import Diverged, watched
+from streamid.estimation.refined.descent import Diverged, descend, watched
 from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.misfit import Misfit, misfit
 from streamid.estimation.refined.model import Model
@@ -87,6 +87,10 @@ def _attempt(problem: Problem, model: Model, hint: Real | None) -> Refined | Non
             fit, candidates = search(problem, model, hint)
             if not fit.converged:
                 return None
+            if (spread := _voltage_spread(problem, fit.model)) < 1:
+                closer = replace(problem, voltage_spread=spread)
+                if (again := descend(closer, fit.model)).converged:
+                    problem, fit, candidates = closer, again, Candidates.of(again.point, candidates.pairs)
             shape = misfit(problem, fit.point)
             if (point := fit.point.undamped()) is not fit.point:
                 candidates = Candidates.of(point, candidates.pairs)
@@ -94,6 +98,16 @@ def _attempt(problem: Problem, model: Model, hint: Real | None) -> Refined | Non
     except Diverged:
         return None
     return Refined(fit.point, shape, errors) if errors.rel_error < 1 or problem.memory else None
+
+
+def _voltage_spread(problem: Problem, model: Model) -> float:
+    """Transformers that agree far better than their class are calibrated, and what is left is line charging."""
+    layout, n = problem.layout, problem.layout.nodes
+    if problem.memory or layout.buses < 6 or not layout.live.all():
+        return 1.0
+    logs = np.log(model.correction[n:])
+    spread = float(np.sqrt(np.mean(np.abs(logs - logs.mean()) ** 2 / np.add(*problem.sensors.error_variances)[n:])))
+    return spread if 0.002 < spread < 0.15 else 1.0
 
 
 def _is_better(problem: Problem, new: Refined, old: Refined) -> bool:

@@ -42,7 +42,7 @@ class Model:
 
     @cached_property
     def shunt_on_corrected(self) -> Complex:
-        """The shunts act on the voltages as they are read, which keeps the sum of the currents linear in the parameters.
+        """The shunts act on the voltages as they are read, which makes the currents' sum linear in the parameters.
 
         That sum is known so closely that the product of a shunt and a correction would bend the cost sharply.
         """

@@ -44,6 +44,7 @@ class Problem:
     memory: Knowledge | None = None  # from before the last change of the grid
     memory_weight: float = 1.0  # less once it is being forgotten
     model_error: float = 0.0  # of each branch, relative, from what the model leaves out and no residual shows
+    voltage_spread: float = 1.0  # how much the voltage transformers differ from each other, as a share of their class
 
     @property
     def learns_noise(self) -> bool:
@@ -102,7 +103,7 @@ class Problem:
         until it fixes those to 1e-4 of their class. More would only spoil the conditioning.
         """
         (power, vectors), count = self._spectrum, self.moments.count * self.moments.frames / self.frames
-        weight = min(count, 1e8 * self.relative_noise / np.min(self.sensors.error_variances[0]))
+        weight = min(count, 1e8 * self.relative_noise / float(self.sensors.error_variances[0].min()))
         return np.column_stack(
             [self.scale[:, None] * vectors * np.sqrt(power * count), np.sqrt(weight) * self.moments.mean]
         )
@@ -124,6 +125,12 @@ class Problem:
         if weight := 1 - self.memory_weight if self.memory else 1:
             where = np.arange(model.series.size, len(model.parameters))
             precision = block_diag(self._shunt_precision(model), np.diag(1 / sum(self.sensors.error_variances)))
+            if self.voltage_spread < 1:
+                voltages = slice(-self.layout.nodes, None)
+                own = precision[voltages, voltages].diagonal()
+                precision[voltages, voltages] += (self.voltage_spread**-2 - 1) * (
+                    np.diag(own) - np.outer(own, own) / own.sum()
+                )
             priors.append(Prior(where, np.zeros(len(where), complex), weight * precision))
         return priors
 

@@ -44,9 +44,10 @@ def first_guesses(problem: Problem, relative_noise: float, hint: Real, noisy: bo
     pairs = np.argwhere((found | found.T) & layout.possible)
     model = _passive(replace(tree, pairs=pairs, series=_solve_branches(problem, pairs, rows)))
     joining = tree.pairs[~model.adjacency()[tuple(tree.pairs.T)]]
-    if layout.islands(pairs := model.pairs) > layout.islands(tree.pairs):
-        joined = layout.spanning_tree(np.vstack([pairs, joining]), np.arange(len(pairs) + len(joining), dtype=float))
-        joining = joining[joined[joined >= len(pairs)] - len(pairs)]
+    if layout.islands(model.pairs) > layout.islands(tree.pairs):
+        every = np.vstack([model.pairs, joining])
+        joined = layout.spanning_tree(every, np.arange(len(every), dtype=float))
+        joining = every[joined[joined >= len(model.pairs)]]
         model = model.with_branches(joining, np.median(size.real) * (1 - 1j) * layout.uncoupled(joining))
     spare = (near | near.T) & ~beside & injecting & injecting[:, None]
     superset = model.with_branches(np.argwhere((spare | found | found.T) & layout.possible & ~model.adjacency()))
@@ -87,8 +88,8 @@ def _solve_branches(problem: Problem, pairs: Index, rows: Complex) -> Complex:
     """The branches that best give these rows. One that carries no current gets a typical value."""
     layout, idle = problem.layout, problem.idle[: problem.layout.nodes]
     voltages = np.where(idle[:, None], rows, np.eye(len(rows)))
-    u = layout.incidence(pairs).T
-    derivatives = Derivatives((u * layout.metered).astype(complex), u @ voltages)
+    u = layout.incidence(pairs).T.astype(complex)
+    derivatives = Derivatives(u * layout.metered, u @ voltages)
     typical = np.median(rows.diagonal()[layout.metered & ~idle]) / 2 * layout.uncoupled(pairs).ravel()
     curvature = derivatives.against(derivatives) + _PULL * np.eye(len(u))
     solved = np.linalg.solve(curvature, derivatives.gradient(rows * ~idle[:, None]) + _PULL * typical)

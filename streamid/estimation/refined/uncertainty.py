@@ -73,7 +73,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
         pairs=pairs,
         series=layout.read_branches(pairs, y),
         covariance=(slopes.reshape(-1, u.shape[1]) @ cov[terms, terms]).reshape(slopes.shape) @ slopes.conj().mT,
-        pseudo_covariance=(pulled * (ratio - phase)) @ pulled.mT,
+        pseudo_covariance=(pulled * (ratio - phase + 0j)) @ pulled.mT,
         ratios=_ratios(model, cov, pull * np.sqrt(ratio - phase + 0j)),
         doubtful=marked[linked],
         unsure=model.pairs[doubtful & model.backbone],
@@ -82,7 +82,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
 
 
 def _ratios(model: Model, cov: Complex, pseudo_root: Complex) -> dict[tuple[int, int], tuple[complex, float]]:
-    """τ = 1 + shunt / y at the low-voltage end, or 1/τ at the other where only that is metered and has no second one."""
+    """τ = 1 + shunt / y at the low-voltage end, or 1/τ at the other if that end is unmetered or shared."""
     layout, ratios = model.layout, {}
     chosen = np.flatnonzero(layout.transformers(model.pairs))
     shared = np.bincount(model.pairs[chosen].ravel(), minlength=layout.buses) > 1
@@ -96,7 +96,7 @@ def _ratios(model: Model, cov: Complex, pseudo_root: Complex) -> dict[tuple[int,
         slope[model.series.size + bus * layout.terms + np.arange(layout.terms)] = weights / (y + shunt)
         variance = (slope @ cov @ slope.conj() + np.sum((slope @ pseudo_root) ** 2)).real / 2
         ratio = complex(1 + shunt / y) ** (1 if bus == low else -1)
-        ratios[tuple(model.pairs[branch].tolist())] = ratio, float(abs(ratio) * np.sqrt(max(variance, 0)))
+        ratios[tuple(model.pairs[branch].tolist())] = ratio, float(abs(ratio) * np.sqrt(np.maximum(variance, 0)))
     return ratios
 
 

@@ -1,0 +1,136 @@
+// The page itself, and its link to the daemon.
+
+const main = document.getElementById("main");
+const card = (title, kind, ...content) => el("section", { class: kind }, el("h2", {}, title), ...content);
+const scrolling = (name, content) => el("div", { class: "scroll", "data-scroll": name }, content);
+const note = (text) => el("p", { class: "note" }, text);
+const reasons = (each) => el("ul", { class: "reasons" }, each.reasons.map((reason) => el("li", {}, reason)));
+
+function lineTable(branches) {
+  const cell = (value, deviation) => (branch) =>
+    branch.phases
+      ? branch[value].map((row, p) => el("div", {}, row.map((each, q) => plusMinus(each, branch[deviation][p][q])).join(";  ")))
+      : plusMinus(branch[value], branch[deviation]);
+  const error = (branch) => Math.hypot(first(branch.r_sd), first(branch.x_sd)) / ohms(branch);
+  const notes = (branch) =>
+    [branch.phases, branch.ratio && `ratio ${plusMinus(branch.ratio, branch.ratio_sd)} at ${branch.shift_deg.toFixed(1)}°`, branch.doubtful && "doubtful"]
+      .filter(Boolean)
+      .join(", ");
+  const bar = (branch) => [el("meter", { max: 4, value: 4 + Math.log10(error(branch)), "aria-hidden": "true" }), ` ${percent(error(branch))}`];
+  const columns = [
+    ["From", (branch) => branch.from],
+    ["To", (branch) => branch.to],
+    ["R, Ω", (branch) => first(branch.r_ohm), cell("r_ohm", "r_sd")],
+    ["X, Ω", (branch) => first(branch.x_ohm), cell("x_ohm", "x_sd")],
+    ["Error", error, bar],
+    ...(branches.some(notes) ? [["Notes", notes]] : []),
+  ];
+  return sortableTable("lines", columns, branches, (branch) => branch.doubtful && "warn");
+}
+
+function sensorTable(channels) {
+  const health = (each) => each.fault ?? (each.completeness < 0.9 ? "incomplete" : "well");
+  const rows = Object.entries(channels).map(([name, each]) => ({ name, ...each }));
+  rows.sort((a, b) => (health(a) === "well") - (health(b) === "well"));
+  const columns = [
+    ["Channel", (each) => each.name],
+    ["Health", health],
+    ["Complete", (each) => each.completeness, (each) => `${(100 * each.completeness).toFixed(0)} %`],
+    ["Ratio, %", (each) => each.ratio_error, (each) => plusMinus(each.ratio_error && 100 * each.ratio_error, 100 * each.ratio_sd)],
+    ["Phase, °", (each) => each.phase_error_deg, (each) => plusMinus(each.phase_error_deg, each.phase_sd_deg)],
+    ["Noise", (each) => each.noise, (each) => percent(each.noise)],
+  ];
+  return sortableTable("sensors", columns, rows, (each) => health(each) !== "well" && "warn");
+}
+
+function feederView(result) {
+  const stated = result.best && result.estimates[result.best].rel_error;
+  const facts = [`${result.nodes.length} nodes`, `${result.windows.toLocaleString("en")} windows`];
+  if (result.t_start) facts.push(`${date(result.t_start)} to ${date(result.t_end)} UTC`);
+  if (stated) facts.push(`expected error ${percent(stated)}`);
+  const dropped = Object.entries(result.dropped).map(([reason, count]) => `${reason} ${count.toLocaleString("en")}`);
+  const waiting = note("Nothing yet. This appears once the fit of the lines has converged.");
+  const hasLines = result.branches.length > 0;
+  const caution = result.status !== "ok" && hasLines && el("p", { class: "caution" }, `The status is ${result.status}: do not act on these lines.`);
+  const differences = result.differences?.map((each) => el("li", {}, `${each.text} (${each.sigmas.toLocaleString("en")} σ)`));
+  const events = [...result.events].reverse().map((event) => el("li", {}, el("time", {}, date(event.t)), ` ${event.text}`));
+  const key = "Large: the source. Hollow: no injection. Red: a faulty sensor. Dashed: doubtful. Thick: a transformer. Orange: unlike the model on file.";
+  return [
+    el("section", { class: "wide" }, el("h1", {}, result.feeder, " ", badge(result.status)), note(facts.join(" · ")), reasons(result)),
+    differences && card("Against the model on file", "wide", differences.length ? el("ol", { id: "differences" }, differences) : note("No difference beyond the error bars.")),
+    card("Network", "wide", caution, hasLines ? [scrolling("network", networkDiagram(result)), note(key)] : waiting),
+    card("Lines, ± one standard deviation", "", hasLines ? scrolling("lines", lineTable(result.branches)) : waiting.cloneNode(true)),
+    card("Sensors", "", scrolling("sensors", sensorTable(result.channels)), dropped.length > 0 && note(`Left out: ${dropped.join(", ")}`)),
+    card("Admittance matrix", "", result.best ? heatMap(result) : note("Nothing yet.")),
+    el(
+      "div",
+      { class: "stack" },
+      card("Stated error", "", result.history.length ? errorChart(result.history) : note("Nothing yet.")),
+      card("Events", "", events.length ? scrolling("events", el("ul", { id: "events" }, events)) : note("None.")),
+    ),
+  ];
+}
+
+const link = (each) => el("a", { href: `#${encodeURIComponent(each.feeder)}` }, each.feeder);
+
+function listView(feeders) {
+  const columns = [
+    ["Feeder", (each) => each.feeder, link],
+    ["Status", (each) => each.status, (each) => badge(each.status)],
+    ["Expected error", (each) => each.rel_error, (each) => percent(each.rel_error)],
+    ["Windows", (each) => each.windows, (each) => each.windows.toLocaleString("en")],
+    ["Data up to, UTC", (each) => each.t_end, (each) => (each.t_end ? date(each.t_end) : "–")],
+    ["Reasons", (each) => each.reasons.join(), reasons],
+  ];
+  return [card("Feeders", "wide", feeders.length ? sortableTable("list", columns, feeders) : note("Other daemons of the group hold all feeders."))];
+}
+
+function show(title, sections) {
+  const scrolled = new Map([...main.querySelectorAll("[data-scroll]")].map((box) => [box.dataset.scroll, [box.scrollLeft, box.scrollTop]]));
+  main.replaceChildren(...sections.filter(Boolean));
+  for (const box of main.querySelectorAll("[data-scroll]")) box.scrollTo(...(scrolled.get(box.dataset.scroll) ?? [0, 0]));
+  document.title = title;
+}
+
+async function get(route) {
+  const response = await fetch(route, { signal: AbortSignal.timeout(15000) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+let shown = null;
+
+async function update() {
+  const [banner, hash] = [document.getElementById("link"), location.hash];
+  try {
+    const feeders = await get("feeders");
+    const chosen = feeders.length === 1 ? feeders[0] : feeders.find((each) => `#${encodeURIComponent(each.feeder)}` === hash);
+    document.getElementById("feeders").replaceChildren(...(feeders.length > 1 ? [el("a", { href: "#" }, "All feeders")] : []));
+    const { silent_seconds: silent, ...summary } = chosen ?? {};
+    const state = JSON.stringify(chosen ? summary : feeders.map((each) => ({ ...each, silent_seconds: 0 })));
+    if (state !== shown) {
+      const sections = chosen ? feederView(await get(`feeders/${encodeURIComponent(chosen.feeder)}/page`)) : listView(feeders);
+      if (hash !== location.hash) return;
+      show(chosen ? `${chosen.feeder} · streamid` : "streamid", sections);
+      shown = state;
+    }
+    banner.textContent = silent > 300 ? `No data for ${Math.round(silent / 60)} minutes` : "live";
+    banner.className = silent > 300 ? "lost" : "";
+  } catch {
+    banner.textContent = "No answer from the daemon: this may be out of date";
+    banner.className = "lost";
+  }
+}
+
+const embedded = JSON.parse(document.getElementById("data").textContent);
+if (embedded) {
+  show(`${embedded.feeder} · streamid`, feederView(embedded));
+} else {
+  addEventListener("hashchange", update);
+  (async () => {
+    for (;;) {
+      await update();
+      await new Promise((resume) => setTimeout(resume, 2000));
+    }
+  })();
+}

@@ -1,0 +1,178 @@
+"""`streamid compare` and `streamid export`."""
+
+import copy
+import csv
+import json
+import re
+from dataclasses import replace
+from functools import cache
+
+import msgspec
+import numpy as np
+import pandapower
+import pandapower.networks
+import pytest
+import scipy.io
+from pandapower.converter.pypower import from_ppc
+
+import streamid
+from streamid import StreamidError
+from streamid.cli import results
+from streamid.planning.compare import compare
+from streamid.planning.export import to_pandapower
+from streamid.planning.model_file import planning_model
+from streamid_sim.feed import Conditions, Feed
+from streamid_sim.networks import load_network, to_grid
+from streamid_sim.random_feeders import random_feeder
+from support import programs
+from support.feeds import DAY
+
+
+def with_taps():
+    net = pandapower.networks.create_cigre_network_mv()
+    net.bus["name"] = None
+    net.trafo = net.trafo.assign(
+        tap_side="hv", tap_neutral=0.0, tap_step_percent=1.5, tap_pos=[-2.0, 1.0], tap_changer_type="Ratio"
+    )
+    return net
+
+
+NETWORKS = {
+    "ieee33": lambda: load_network("ieee33"),
+    "cable": lambda: random_feeder(30, 2, "cable", junctions=0.4),
+    "taps": with_taps,
+}
+
+
+@cache
+def identified(name, size=0.5):
+    net = NETWORKS[name]()
+    feed = Feed(to_grid(net), Conditions(every=60, transformer_class=size))
+    record = feed.record(3 * DAY)
+    levels = {bus: {"nominal_kv": 20, "shift_deg": 30} for bus in feed.buses} | {"b0": {"nominal_kv": 110}}
+    return net, streamid.identify(record.v, record.i, buses=feed.buses, bus=levels if name == "taps" else {})
+
+
+def differences(name, plant):
+    net, result = identified(name)
+    plant(net := copy.deepcopy(net))
+    return compare(result, planning_model(net))
+
+
+def lines_named(difference):
+    return sorted(int(re.match(r"line (\d+)", name)[1]) for name in difference.candidates)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_right_model_has_no_differences(name):
+    assert differences(name, lambda net: None) == []
+
+
+def test_three_errors_in_ieee_33_through_the_command(tmp_path):
+    net, result = identified("ieee33")
+    net = copy.deepcopy(net)
+    net.line.loc[7, "r_ohm_per_km"] *= 1.05
+    net.line.loc[33, "in_service"] = True
+    pandapower.create_switch(net, net.line.from_bus[33], 33, "l")
+    net.line = net.line.drop(22)
+    pandapower.to_json(net, tmp_path / "model.json")
+    (tmp_path / "result.json").write_bytes(result.to_json())
+    said = programs.streamid("compare", "result.json", "model.json", "--out", "found.json", cwd=tmp_path).stdout
+    found = json.loads((tmp_path / "found.json").read_text())
+    assert sorted((each["kind"], each["buses"]) for each in found) == [
+        ("impedance", ["b7", "b8"]),
+        ("missing", ["b22", "b23"]),
+        ("open", ["b8", "b14"]),
+    ]
+    assert [each["sigmas"] for each in found] == sorted((each["sigmas"] for each in found), reverse=True)
+    assert "line 33 (b8–b14) is closed on file, but open" in said
+
+
+def test_three_errors_in_a_cable_network_with_junctions():
+    net, result = identified("cable")
+    hidden = {bus for bus in net.bus.index if f"b{bus}" not in result.nodes}
+    live = net.line[net.line.in_service]
+    at = {bus: list(live.index[(live.from_bus == bus) | (live.to_bus == bus)]) for bus in hidden}
+    chain = next(
+        lines
+        for bus, lines in at.items()
+        if len(lines) == 2 and {*live.from_bus[lines], *live.to_bus[lines]} & hidden == {bus}
+    )
+    star = next(lines[-1] for lines in at.values() if len(lines) > 2)
+    tie = net.line.index[~net.line.in_service][0]
+
+    def plant(net):
+        net.line.loc[chain[0], "length_km"] *= 1.1
+        net.line.loc[star, "length_km"] *= 0.8
+        net.line.loc[tie, "in_service"] = True
+
+    found = {(each.kind, *lines_named(each)) for each in differences("cable", plant)}
+    assert len(found) == 3
+    assert ("impedance", *chain) in found
+    assert ("extra", tie) in found
+    assert any(each[0] == "impedance" and star in each for each in found)
+
+
+def test_a_wrong_tap_and_a_switch_that_is_really_closed():
+    def plant(net):
+        net.trafo.loc[0, "tap_pos"] = 0
+        pandapower.create_switch(net, net.line.from_bus[3], 3, "l", closed=False)
+
+    closed, tap = differences("taps", plant)
+    assert (closed.kind, closed.buses, tap.kind) == ("closed", ("b4", "b5"), "tap")
+    assert float(re.search(r"near (\S+), not 0", tap.text)[1]) == pytest.approx(-2, abs=0.7)
+
+
+def test_buses_that_the_model_lacks_and_a_result_that_is_not_ok_are_refused(tmp_path):
+    with pytest.raises(StreamidError, match="no single bus named 'b30'"):
+        compare(identified("ieee33")[1], planning_model(identified("cable")[0]))
+    (tmp_path / "r.json").write_bytes(replace(identified("ieee33")[1], status="unreliable", reasons=["why"]).to_json())
+    with pytest.raises(StreamidError, match=r"unreliable \(why\)"):
+        results.export(tmp_path / "r.json", tmp_path / "y.npz")
+    results.export(tmp_path / "r.json", tmp_path / "y.npz", anyway=True)
+
+
+def read_matpower(path):
+    tables = re.findall(r"mpc\.(\w+) = \[(.*?)\];", path.read_text(), re.DOTALL)
+    case = {
+        name: np.array([row.split() for row in body.strip().rstrip(";").split(";")], float) for name, body in tables
+    }
+    return from_ppc(case | {"baseMVA": 1, "version": "2"})
+
+
+def volts(net, names):
+    pandapower.runpp(net, numba=False, calculate_voltage_angles=True)
+    solved = net.res_bus.vm_pu * net.bus.vn_kv * np.exp(1j * np.radians(net.res_bus.va_degree))
+    return dict(zip(names, solved, strict=True))
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_load_flow_on_the_export_gives_the_true_voltages_on_new_loads(tmp_path, name):
+    true, result = identified(name, 0)
+    (tmp_path / "result.json").write_bytes(result.to_json())
+    for suffix in ("json", "m"):
+        results.export(tmp_path / "result.json", tmp_path / f"case.{suffix}")
+    true, net = copy.deepcopy(true), pandapower.from_json(tmp_path / "case.json")
+    at_the_mean, matpower = volts(net, result.nodes), volts(read_matpower(tmp_path / "case.m"), result.nodes)
+    assert max(abs(matpower[bus] / at_the_mean[bus] - 1) for bus in result.nodes) < 1e-6
+
+    true.load[["p_mw", "q_mvar"]] *= np.random.default_rng(0).uniform(-0.3, 1.2, (len(true.load), 2))
+    loads = true.load.groupby("bus")[["p_mw", "q_mvar"]].sum().rename(lambda bus: f"b{bus}")
+    net.load[["p_mw", "q_mvar"]] = loads.reindex(net.load.name).fillna(0).to_numpy()
+    net.ext_grid["vm_pu"] = true.ext_grid.vm_pu[0] * true.bus.vn_kv[0] / net.bus.vn_kv[0]
+    expected, found = volts(true, [f"b{bus}" for bus in true.bus.index]), volts(net, result.nodes)
+    # A ratio is known only as well as the instrument transformers' class allows.
+    assert max(abs(found[bus] / expected[bus] - 1) for bus in result.nodes) < (1e-3 if name == "taps" else 1e-4)
+
+
+def test_tables_and_matrices_keep_every_digit_and_every_name(tmp_path):
+    result = identified("ieee33")[1]
+    first = msgspec.structs.replace(result.branches[0], from_bus="=1+1")
+    (tmp_path / "r.json").write_bytes(replace(result, branches=[first, *result.branches[1:]]).to_json())
+    for suffix in ("csv", "mtx", "npz"):
+        results.export(tmp_path / "r.json", tmp_path / f"y.{suffix}")
+    rows, saved = list(csv.DictReader((tmp_path / "y.csv").read_text().splitlines())), np.load(tmp_path / "y.npz")
+    assert (len(rows), rows[0]["from"], float(rows[0]["x_sd"])) == (32, "'=1+1", first.x_sd)
+    assert saved["nodes"].tolist() == result.nodes == list(to_pandapower(result).bus.name)
+    np.testing.assert_array_equal(saved["y"], result.y)
+    np.testing.assert_allclose(scipy.io.mmread(tmp_path / "y.mtx", spmatrix=False).toarray(), result.y, rtol=1e-15)
