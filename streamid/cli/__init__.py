@@ -11,8 +11,19 @@ from streamid.cli import bridge, convert, demo, identify, init, results, run, si
 from streamid.errors import StreamidError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-_COMMANDS: list[Callable[..., None]] = [demo.demo, init.init, identify.identify, run.run, bridge.bridge]
-for command in (*_COMMANDS, results.report, results.compare, results.export, convert.convert, simulate.simulate):
+_COMMANDS: list[Callable[..., None]] = [
+    demo.demo,
+    init.init,
+    identify.identify,
+    run.run,
+    bridge.bridge,
+    results.report,
+    results.compare,
+    results.export,
+    convert.convert,
+    simulate.simulate,
+]
+for command in _COMMANDS:
     app.command()(command)
 app.add_typer(state.app, name="state")
 
