@@ -19,7 +19,6 @@ _OUT_OF_CLASS = 5  # standard deviations, which is three times the class's limit
 @dataclass(frozen=True)
 class Misfit:
     inflation: float  # how much more the residual follows the data than noise would; at least 1
-    excess: float  # the largest variance of any direction of the whitened residual
     unexplained: Index  # the buses at which current is unaccounted for, the likeliest first
     noisy: Index  # channels
     out_of_class: Index  # channels
@@ -56,7 +55,6 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
     off = np.abs(np.log(model.correction)) / np.sqrt(sum(problem.sensors.error_variances))
     return Misfit(
         inflation=float(inflation),
-        excess=float(power[-1]),
         unexplained=np.zeros(0, int) if suspect is None else _buses(point, suspect),
         noisy=np.flatnonzero(judged & (deviation > np.maximum(_NOISIEST * usual, _QUIET))),
         out_of_class=np.argsort(-off)[: np.sum(off > _OUT_OF_CLASS)],
