@@ -26,6 +26,8 @@ def add(sums, message):
 
 def by_device(message, *_):
     times.append(time.perf_counter())
+    if len(times) == int(count):
+        app.stop()
     return [(message, next(iter(message["phasors"])).encode(), int(message["t"] * 1000), None)]
 
 

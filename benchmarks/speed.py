@@ -138,11 +138,11 @@ def throughput(folder, bootstrap, size):
                 Path(__file__).with_name("quix_average.py"),
                 bootstrap,
                 topics.input,
-                str(total),
+                "500000",
                 folder / "quix",
             ]
             other = json.loads(subprocess.run(quix, check=True, stdout=subprocess.PIPE).stdout)
-            notes = f"\nQuix Streams averages the first row's topic at {other:,.0f} messages a second:"
+            notes = f"\nQuix Streams averages the first 500,000 messages of the first row at {other:,.0f} messages a second:"
             notes += f" streamid is {rate / other:.1f} times as fast.\n"
     header = (
         "load",

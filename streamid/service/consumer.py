@@ -23,6 +23,7 @@ from streamid.service.worker import Worker
 log = logging.getLogger(__name__)
 
 _PROBE_SECONDS = 2
+_BRIEF_SECONDS = 0.5
 _SLOW_SECONDS = 2  # after which a feeder is left to catch up on its own
 _NEWCOMER_SECONDS, _BLOCKED_SECONDS = 15, 30  # until the state topic is looked at again
 
@@ -173,7 +174,14 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             )
 
     async def _read(self) -> None:
-        client, generation, now = self._client, self._generation, time.monotonic()
+        client, generation = self._client, self._generation
+        # A pause costs up to half a second, while a fetch waits for the idle partitions. A short wait often spares it.
+        patience = time.monotonic() + _BRIEF_SECONDS
+        while (now := time.monotonic()) < patience and any(
+            worker.is_full and now - (worker.busy_since or now) < _BRIEF_SECONDS
+            for worker in self._roster.workers.values()
+        ):
+            await asyncio.sleep(0.002)
         for partition in self._next:
             workers = self._roster.on(partition)
             full = [worker for worker in workers if worker.is_full]

@@ -1,6 +1,7 @@
 """Puts the daemon together and runs it until a signal."""
 
 import asyncio
+import gc
 import logging
 import signal
 from collections.abc import Mapping
@@ -21,6 +22,7 @@ from streamid.service.roster import Roster
 log = logging.getLogger(__name__)
 
 _SAVING_SECONDS = 20
+_COLLECTION_SECONDS = 2
 
 
 async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, FeederConfig]) -> None:
@@ -41,6 +43,7 @@ async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, Feed
     try:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(consumer.run()), group.create_task(publisher.run(consumer.commit))]
+            tasks.append(group.create_task(_collect_garbage_forever()))
             await stop.wait()
             log.info("stopping")
             await consumer.stop_reading(_SAVING_SECONDS if not consumer.not_ready() else 2)
@@ -49,6 +52,15 @@ async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, Feed
     finally:
         roster.close()
         await server.cleanup()
+
+
+async def _collect_garbage_forever() -> None:
+    """By the clock. By Python's count of objects, going through the batches of records takes as long as decoding."""
+    gc.freeze()
+    gc.disable()
+    while True:
+        await asyncio.sleep(_COLLECTION_SECONDS)
+        gc.collect()
 
 
 async def _listen(app: web.Application, http: HttpConfig) -> web.AppRunner:
