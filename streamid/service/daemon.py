@@ -58,9 +58,12 @@ async def _collect_garbage_forever() -> None:
     """By the clock. By Python's count of objects, going through the batches of records takes as long as decoding."""
     gc.freeze()
     gc.disable()
-    while True:
-        await asyncio.sleep(_COLLECTION_SECONDS)
-        gc.collect()
+    try:
+        while True:
+            await asyncio.sleep(_COLLECTION_SECONDS)
+            gc.collect()
+    finally:
+        gc.enable()
 
 
 async def _listen(app: web.Application, http: HttpConfig) -> web.AppRunner:
