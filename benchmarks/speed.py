@@ -142,7 +142,7 @@ def throughput(folder, bootstrap, size):
                 folder / "quix",
             ]
             other = json.loads(subprocess.run(quix, check=True, stdout=subprocess.PIPE).stdout)
-            notes = f"\nQuix Streams averages the first 500,000 messages of the first row at {other:,.0f} messages a second:"
+            notes = f"\nQuix Streams averages 500,000 of the first row's messages at {other:,.0f} a second:"
             notes += f" streamid is {rate / other:.1f} times as fast.\n"
     header = (
         "load",

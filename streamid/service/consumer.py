@@ -175,13 +175,8 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def _read(self) -> None:
         client, generation = self._client, self._generation
-        # A pause costs up to half a second, while a fetch waits for the idle partitions. A short wait often spares it.
-        patience = time.monotonic() + _BRIEF_SECONDS
-        while (now := time.monotonic()) < patience and any(
-            worker.is_full and now - (worker.busy_since or now) < _BRIEF_SECONDS
-            for worker in self._roster.workers.values()
-        ):
-            await asyncio.sleep(0.002)
+        await self._wait_briefly_for_full_workers()
+        now = time.monotonic()
         for partition in self._next:
             workers = self._roster.on(partition)
             full = [worker for worker in workers if worker.is_full]
@@ -211,6 +206,14 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             self._well_at = time.monotonic()
         self._roster.log_drops()
         await asyncio.sleep(0)  # getmany() does not yield while it has data
+
+    async def _wait_briefly_for_full_workers(self) -> None:
+        """That often spares a pause, which costs up to half a second while a fetch waits for the idle partitions."""
+        patience, workers = time.monotonic() + _BRIEF_SECONDS, self._roster.workers
+        while (now := time.monotonic()) < patience:
+            if not any(w.is_full and now - (w.busy_since or now) < _BRIEF_SECONDS for w in workers.values()):
+                return
+            await asyncio.sleep(0.002)
 
     async def _catch_up_forever(self, options: dict[str, Any]) -> None:
         """A slow feeder is passed over, so that it holds up no other. Its messages are read again for it here."""
