@@ -164,3 +164,17 @@ def test_convert_joins_the_messages_of_an_instant_and_keeps_names_from_being_for
         f"{START}.0,,,5.0,6.0",
     ]
     assert list(Recording([out], TimeOptions()).channels) == ["=a.v", "b.v"]
+
+
+def test_convert_reads_a_stat_with_a_decimal_point_and_reports_a_time_that_is_no_number(tmp_path, capsys):
+    lines = [f'{{"t": {t}, "stat": 0.0, "phasors": {{"a.v": [230, 0]}}}}\n' for t in ("NaN", "1767225600")]
+    (tmp_path / "in.jsonl").write_text("".join(lines))
+    convert([tmp_path / "in.jsonl"], out := tmp_path / "out.csv")
+    assert out.read_text().splitlines()[1:] == ["1767225600.0,230.0,0.0"]
+    assert "1 message [bad_time]" in capsys.readouterr().out
+
+
+def test_a_dash_in_a_row_of_units_is_no_unit(tmp_path):
+    (tmp_path / "in.csv").write_text("time,a.v.mag,a.v.ang\n,-,-\n1767225600,230,5\n")
+    convert([tmp_path / "in.csv"], out := tmp_path / "out.csv")
+    assert out.read_text().splitlines()[1:] == ["1767225600.0,230.0,5.0"]

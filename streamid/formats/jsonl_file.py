@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 from statistics import median_high
 
@@ -21,12 +20,16 @@ class JsonlFile:
     def __init__(self, file: InputFile) -> None:
         self.file, self.notes = file, list[str]()
         seen: Counter[str] = Counter()
+        problem = "no phasors"
         for block in islice(self.lines(), _SURVEY_BLOCKS):
             for line in block:
-                with suppress(ValueError):
+                try:
                     seen.update(parse_message(line).phasors.keys())
+                except ValueError as error:
+                    problem = str(error)
         if not seen:
-            raise StreamidError(f'{file.path}: expected one message a line, such as {{"t": ..., "phasors": {{...}}}}')
+            example = '{"t": ..., "phasors": {...}}'
+            raise StreamidError(f"{file.path}: expected one message a line, such as {example}: {problem}")
         self.channels = usual_channels(seen)
 
     def has(self, channel: str) -> bool:

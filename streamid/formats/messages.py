@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from itertools import chain, repeat
+from typing import Annotated
 
 import msgspec
 import numpy as np
@@ -37,7 +38,7 @@ class _DatedMessage(msgspec.Struct, gc=False):
 class _LooseMessage(msgspec.Struct):
     t: float | str
     phasors: dict[str, object]
-    stat: int | None = None
+    stat: int | Annotated[float, msgspec.Meta(multiple_of=1)] | None = None
 
 
 _decode_strictly = msgspec.json.Decoder(Message).decode
@@ -93,7 +94,7 @@ def parse_message(payload: bytes) -> Message:
     except RecursionError:
         raise ValueError("nested too deeply") from None
     t = parse_time(loose.t) if isinstance(loose.t, str) else loose.t
-    return Message(t, {name: _pair(value) for name, value in loose.phasors.items()}, loose.stat)
+    return Message(t, {name: _pair(value) for name, value in loose.phasors.items()}, int(loose.stat or 0))
 
 
 def parse_time(text: str) -> float:

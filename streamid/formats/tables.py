@@ -73,6 +73,7 @@ class Columns:
         return lowered.get(name.casefold()) or (lowered.get(channel) if is_ours else None)
 
     def _phasor(self, magnitude: int, unit: str, angle: int, angle_unit: str) -> Phasor:
+        unit, angle_unit = unit.strip("-"), angle_unit.strip("-")  # a dash stands for no unit
         size = re.fullmatch(r"(|k|m)(v|a)(?:olts?|mps?|mperes?)?[ _]?(?:rms)?", unit.lower())
         turn = {"": None, "deg": 1.0, "°": 1.0, "rad": 180 / math.pi}.get(angle_unit.lower()[:3], 0.0)
         if unit and (not size or unit.startswith("M")):

@@ -174,9 +174,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             )
 
     async def _read(self) -> None:
-        client, generation = self._client, self._generation
-        await self._wait_briefly_for_full_workers()
-        now = time.monotonic()
+        client, generation, now = self._client, self._generation, time.monotonic()
         for partition in self._next:
             workers = self._roster.on(partition)
             full = [worker for worker in workers if worker.is_full]
@@ -206,6 +204,7 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
             self._well_at = time.monotonic()
         self._roster.log_drops()
         await asyncio.sleep(0)  # getmany() does not yield while it has data
+        await self._wait_briefly_for_full_workers()
 
     async def _wait_briefly_for_full_workers(self) -> None:
         """That often spares a pause, which costs up to half a second while a fetch waits for the idle partitions."""
