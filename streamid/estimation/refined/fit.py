@@ -64,7 +64,7 @@ def _best(problem: Problem, warm: Model | None) -> Refined | None:
 def _starts(problem: Problem, warm: Model | None) -> Iterator[tuple[Model, Real | None]]:
     if warm and np.array_equal(warm.layout.metered, problem.layout.metered):
         yield warm, None
-    if problem.memory:
+    if problem.memory or np.sum(~problem.junctions & problem.layout.live) < 2:  # current needs a way in and a way out
         return
     layout, keep = problem.layout, injecting_nodes(problem.moments)
     sizes, noise, noisy = np.zeros((layout.nodes,) * 2), problem.relative_noise, False
