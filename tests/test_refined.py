@@ -1,6 +1,7 @@
 """The refined estimate, its error bars and its status."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -173,3 +174,30 @@ def test_the_gradient_and_curvature_are_those_of_the_cost():
     up, down = cost(model.moved(step)), cost(model.moved(-step))
     assert (up + down) / 2 - point.cost == pytest.approx(np.linalg.norm(0.03 * draws) ** 2, rel=0.05)
     assert abs(up - down) / 4 < 0.03 * np.linalg.norm(draws) * np.sqrt(point.decrement) + 1e-3
+
+
+def chain(impedances, loads):
+    """Tuples of buses in a row, with 0.01 % noise on the frames of a minute."""
+    rng, n = np.random.default_rng(0), len(impedances) + 1
+    i = -np.array(loads) * (1 + 0.3 * rng.normal(size=(400, n - 1)) + 0.1j * rng.normal(size=(400, n - 1)))
+    drops = np.cumsum(np.cumsum(-i[:, ::-1], axis=1)[:, ::-1] * impedances, axis=1)
+    v = 230 + rng.normal(size=(400, 1)) - np.column_stack([np.zeros(400), drops])
+    i = np.column_stack([-i.sum(axis=1), i])
+    v, i = (x * (1 + 2e-6 * (rng.normal(size=x.shape) + 1j * rng.normal(size=x.shape))) for x in (v, i))
+    return SimpleNamespace(v=v, i=i)
+
+
+def test_two_lightly_loaded_neighbours_are_not_left_in_the_wrong_order():
+    z = np.array([18, 4, 15, 10]) * (1e-3 + 3e-4j)
+    problem = problem_of(chain(z, [0.01, 0.01, 30, 30]))
+    wrong = np.array([[z[0] + z[1]], [-z[1]], [z[1] + z[2]], [z[3]]])
+    warm = replace(refine(problem).model, pairs=np.array([[0, 2], [1, 2], [1, 3], [3, 4]]), series=1 / wrong)
+    fit = refine(problem, warm)
+    assert fit.is_sound
+    assert sorted(fit.model.pairs.tolist()) == [[0, 1], [1, 2], [2, 3], [3, 4]]
+
+
+def test_a_negative_impedance_is_never_ok():
+    for sign, is_ok in ((1, True), (-1, False)):
+        record = chain(np.array([18, 4 * sign, 15, 10]) * (1e-3 + 3e-4j), [30, 30, 30, 30])
+        assert (streamid.identify(record.v, record.i).status == "ok") == is_ok

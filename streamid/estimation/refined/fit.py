@@ -14,7 +14,7 @@ from streamid.estimation.refined.misfit import Misfit, misfit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.start import first_guesses
-from streamid.estimation.refined.topology import Candidates, search, threshold
+from streamid.estimation.refined.topology import Candidates, reordered, search, threshold
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.wiener import wcwf
 
@@ -87,6 +87,11 @@ def _attempt(problem: Problem, model: Model, hint: Real | None) -> Refined | Non
             fit, candidates = search(problem, model, hint)
             if not fit.converged:
                 return None
+            while not problem.memory and (other := reordered(fit.point)):
+                again, more = search(problem, other, hint)
+                if not again.converged or again.model.backwards.sum() >= fit.model.backwards.sum():
+                    break
+                fit, candidates = again, more
             if (spread := _voltage_spread(problem, fit.model)) < 1:
                 closer = replace(problem, voltage_spread=spread)
                 if (again := descend(closer, fit.model)).converged:

@@ -78,6 +78,12 @@ class Model:
         return np.isin(np.arange(len(self.pairs)), self.layout.spanning_tree(self.pairs, -self.strength))
 
     @property
+    def backwards(self) -> Mask:
+        """The branches of the backbone whose impedance is the negative of a line's."""
+        y = np.trace(self.layout.matrices(self.series), axis1=1, axis2=2)
+        return self.backbone & (y.real < np.minimum(y.imag, 0))
+
+    @property
     def line_charging(self) -> float:
         """A generous size for the shunt at one end of one line."""
         at_lines = ~np.isin(np.arange(self.layout.buses), self.pairs[self.layout.transformers(self.pairs)])

@@ -45,6 +45,28 @@ def search(problem: Problem, model: Model, hint: Real | None = None, pooled: boo
             return replace(fit, converged=False), candidates
 
 
+def reordered(point: Linearisation) -> Model | None:
+    """The model with the two buses of a backwards branch in the other order, if there is such a branch.
+
+    Where the two draw little, the chain p–a–b–q fits as well as p–b–a–q with a negative impedance between them.
+    """
+    model, layout = point.model, point.model.layout
+    if layout.terms > 1 or not model.backwards.any():
+        return None
+    branch, pairs, z = model.backwards.argmax(), model.pairs.copy(), 1 / model.series
+    drops = layout.incidence(pairs).T @ point.residual.denoised[layout.nodes :]
+    flow = model.strength * np.linalg.norm(drops, axis=1)
+    flow[branch] = 0
+    for here, there in (pairs[branch], pairs[branch, ::-1]):
+        if (beside := flow * (model.pairs == here).any(axis=1)).any():
+            trunk = beside.argmax()
+            pairs[trunk] = np.sort(np.where(pairs[trunk] == here, there, pairs[trunk]))
+            z[trunk] += z[branch]
+    z[branch] *= -1
+    is_valid = len(np.unique(pairs, axis=0)) == len(pairs) and layout.possible[tuple(pairs.T)].all()
+    return replace(model, pairs=pairs, series=1 / z) if is_valid else None
+
+
 def prune(point: Linearisation, protected: Mask) -> Model:
     """Drop the least significant branch for as long as there is one, but never cut the grid apart."""
     model, layout = point.model, point.model.layout

@@ -116,10 +116,10 @@ def _skewed(model: Model, series: Complex) -> Real:
 def _doubtful(
     problem: Problem, point: Linearisation, candidates: Candidates, series: Complex, inflation: float
 ) -> Mask:
-    """The branches that are barely significant, alone or once any one candidate is let in."""
+    """The branches that are backwards, or barely significant, alone or once any one candidate is let in."""
     model, k = point.model, point.model.layout.terms
     limit = threshold(model.layout) / 2
-    doubtful = significance(model.series, series) < limit
+    doubtful = (significance(model.series, series) < limit) | model.backwards
     # No data can tell a line around a junction from the lines through it, unless those are remembered.
     rivals = ~model.bypasses(problem.junctions & (problem.memory is None))[tuple(candidates.pairs.T)]
     variance = np.linalg.inv(blocks(candidates.information, k)[rivals])
