@@ -176,10 +176,21 @@ def test_the_gradient_and_curvature_are_those_of_the_cost():
     assert abs(up - down) / 4 < 0.03 * np.linalg.norm(draws) * np.sqrt(point.decrement) + 1e-3
 
 
-def chain(impedances, loads):
+def test_two_lightly_loaded_neighbours_are_not_left_in_the_wrong_order():
+    source, record = minutes((40, 2, "lv"), 235 * 60, seed=11, transformer_class=0.5)  # at night
+    problem = problem_of(record)
+    model, z = refine(problem).model, -1 / source.y.diagonal(1)[:4]
+    others = model.only_branches(~np.isin(model.pairs, [1, 2, 3, 4]).all(axis=1))
+    wrong = np.array([[z[1] + z[2]], [-z[2]], [z[2] + z[3]]])
+    fit = refine(problem, others.with_branches(np.array([[1, 3], [2, 3], [2, 4]]), 1 / wrong))
+    assert fit.is_sound
+    assert sorted(fit.model.pairs.tolist()) == np.argwhere(np.triu(source.y, 1)).tolist()
+
+
+def chain(impedances):
     """Tuples of buses in a row, with 0.01 % noise on the frames of a minute."""
     rng, n = np.random.default_rng(0), len(impedances) + 1
-    i = -np.array(loads) * (1 + 0.3 * rng.normal(size=(400, n - 1)) + 0.1j * rng.normal(size=(400, n - 1)))
+    i = -30 * (1 + 0.3 * rng.normal(size=(400, n - 1)) + 0.1j * rng.normal(size=(400, n - 1)))
     drops = np.cumsum(np.cumsum(-i[:, ::-1], axis=1)[:, ::-1] * impedances, axis=1)
     v = 230 + rng.normal(size=(400, 1)) - np.column_stack([np.zeros(400), drops])
     i = np.column_stack([-i.sum(axis=1), i])
@@ -187,17 +198,7 @@ def chain(impedances, loads):
     return SimpleNamespace(v=v, i=i)
 
 
-def test_two_lightly_loaded_neighbours_are_not_left_in_the_wrong_order():
-    z = np.array([18, 4, 15, 10]) * (1e-3 + 3e-4j)
-    problem = problem_of(chain(z, [0.01, 0.01, 30, 30]))
-    wrong = np.array([[z[0] + z[1]], [-z[1]], [z[1] + z[2]], [z[3]]])
-    warm = replace(refine(problem).model, pairs=np.array([[0, 2], [1, 2], [1, 3], [3, 4]]), series=1 / wrong)
-    fit = refine(problem, warm)
-    assert fit.is_sound
-    assert sorted(fit.model.pairs.tolist()) == [[0, 1], [1, 2], [2, 3], [3, 4]]
-
-
 def test_a_negative_impedance_is_never_ok():
     for sign, is_ok in ((1, True), (-1, False)):
-        record = chain(np.array([18, 4 * sign, 15, 10]) * (1e-3 + 3e-4j), [30, 30, 30, 30])
+        record = chain(np.array([18, 4 * sign, 15, 10]) * (1e-3 + 3e-4j))
         assert (streamid.identify(record.v, record.i).status == "ok") == is_ok
