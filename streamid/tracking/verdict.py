@@ -123,7 +123,8 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
         yield "collecting", "too few windows, or too little change in the loads, for the fit of the lines to converge"
         yield from _loads_in_step(view)
     else:
-        yield "unreliable", "the fit of the lines did not converge: check the channels' names, signs and ratios"
+        advice = "check the channels' names, signs and ratios, and that every load is metered"
+        yield "unreliable", f"the fit of the lines did not converge: {advice}"
 
 
 def _likely_causes(view: View) -> Iterator[Finding]:
