@@ -18,6 +18,8 @@ from streamid.estimation.refined.topology import Candidates, reordered, search, 
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.wiener import wcwf
 
+# On a large grid, a cold search that fails takes minutes and gigabytes. It does fail where WCWF's error is this large.
+_LARGE, _HOPELESS = 120, 0.4
 _CLEAR = 0.02  # With a larger error the cost has other minima that look as good, so every start is tried.
 
 
@@ -68,9 +70,13 @@ def _starts(problem: Problem, warm: Model | None) -> Iterator[tuple[Model, Real 
         return
     layout, keep = problem.layout, injecting_nodes(problem.moments)
     sizes, noise, noisy = np.zeros((layout.nodes,) * 2), problem.relative_noise, False
+    hopeless = problem.moments.count < 10 * layout.nodes
     if len(keep) > 1 and layout.metered[layout.live_channels[: layout.nodes]].all():
         dense = wcwf(problem.moments.at(keep))
         sizes[np.ix_(keep, keep)], noise, noisy = np.abs(dense.y + dense.y.T), dense.noise, dense.rel_error > 0.3
+        hopeless = not dense.rel_error < _HOPELESS
+    if hopeless and layout.buses > _LARGE:
+        return
     hint = layout.between_buses(sizes)
     for start in first_guesses(problem, noise, hint, noisy):
         yield start, hint
