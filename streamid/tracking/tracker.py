@@ -14,7 +14,7 @@ from streamid.arrays import Complex, Index
 from streamid.estimation.refined.descent import Diverged, watched
 from streamid.formats.events import TopologyChange
 from streamid.tracking.diagnosis import Faults, dead_buses, diagnose, true_and_read
-from streamid.tracking.evidence import Evidence
+from streamid.tracking.evidence import MARGIN, PRICE, Evidence
 from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
@@ -114,7 +114,7 @@ class Tracker:
                     self.learner.give_up_baseline()
                     self.probation += self.run
                     self._end_probation(commit=True)
-            elif self.run_length in (2, 3, 4, 6, 8, 12) or self.run_length % 16 == 0:
+            elif self.run_length in (2, 3, 4, 6, 8, 13) or self.run_length % 16 == 0:
                 # The first window may hold some of each state, and so may any other if the switching went in steps.
                 spans = (
                     {max(len(self.run) - 1, 2), max(len(self.run) // 2, 2)}
@@ -123,11 +123,11 @@ class Tracker:
                 )
                 any(self._investigate(self.run[-span:], self.run_start) for span in sorted(spans, reverse=True))
             return
-        self._end_run()
+        goes_on = self._end_run(sample)
         self.probation.append(sample)
         if self.health.excused and self._look_after_faults():
             return
-        if self.learner.sound and (self.suspects or self.ticks % 4 == 0):
+        if self.learner.sound and (goes_on or self.suspects or self.ticks % 4 == 0):
             self._look_for_small_change()
         limit = min(_PROBATION, self.learner.seen // 4) if not self.health.excused else _PROBATION
         while len(self.probation) > (
@@ -273,10 +273,18 @@ class Tracker:
             return Evidence(known, self.learner.baseline, samples, excused)
         return None
 
-    def _end_run(self) -> None:
-        if self.run:
-            self.outliers += self.run_length
-            self.run, self.run_length, self.challenger = [], 0, None
+    def _end_run(self, sample: Sample) -> bool:
+        """A tuple fits again. Say whether the run's cause may still be there, too faint for one tuple to show."""
+        if not self.run:
+            return False
+        assert self.learner.baseline
+        support = self.learner.baseline.watch(self.health.excused).support(self.run, sample)
+        goes_on = self.learner.sound and support > (-MARGIN if len(self.run) > 1 or self.suspects else PRICE)
+        kept = self.run if goes_on else []
+        self.probation += kept
+        self.outliers += self.run_length - len(kept)
+        self.run, self.run_length, self.challenger = [], 0, self.challenger if goes_on else None
+        return goes_on
 
     def _end_probation(self, commit: bool) -> None:
         for sample in self.probation[: len(self.probation) - self.suspects] if commit else ():

@@ -91,12 +91,27 @@ class Watch:
 
     def onset(self, samples: Sequence[Sample]) -> int | None:
         """Where a lasting change of one line or one channel begins that no single tuple shows, if there is one."""
+        along, drive = self._along(samples)
+        score = np.cumsum((drive.conj() * along)[:, ::-1], axis=1)
+        statistic = (np.abs(score) ** 2 / (np.cumsum(np.abs(drive[:, ::-1]) ** 2, axis=1) + 1e-150)).max(axis=0)
+        return len(samples) - 1 - int(statistic.argmax()) if statistic.max() > ALARM else None
+
+    def support(self, run: Sequence[Sample], sample: Sample) -> float:
+        """The log odds that `sample` gives to the line or channel that best explains `run` being wrong still."""
+        along, drive = self._along([*run, sample])
+        score = np.sum((drive.conj() * along)[:, :-1], axis=1)
+        information = np.linalg.norm(drive[:, :-1], axis=1) ** 2 + 1e-150
+        best = np.argmax(statistic := np.abs(score) ** 2 / information)
+        if statistic[best] < max(ALARM, np.linalg.norm(along[:, :-1], axis=1).max() ** 2 / 2):
+            return -np.inf  # No single one does.
+        seen, expected = along[best, -1], score[best] / information[best] * drive[best, -1]
+        return float(abs(seen) ** 2 - abs(seen - expected) ** 2)
+
+    def _along(self, samples: Sequence[Sample]) -> tuple[Complex, Complex]:
+        """(line or channel, tuple): the residual in its direction, and what an error of it would be a multiple of."""
         z = self._baseline.weighted(samples, self._excused)
         residual = self._reader @ z
         denoised = self._baseline.model.correction[:, None] * z - self._variance[:, None] * (
             self._whitener.conj().T @ residual
         )
-        drive = np.vstack([self._lines @ denoised[len(z) // 2 :], z])
-        score = np.cumsum((drive.conj() * (self._probes @ residual))[:, ::-1], axis=1)
-        statistic = (np.abs(score) ** 2 / (np.cumsum(np.abs(drive[:, ::-1]) ** 2, axis=1) + 1e-150)).max(axis=0)
-        return len(samples) - 1 - int(statistic.argmax()) if statistic.max() > ALARM else None
+        return self._probes @ residual, np.vstack([self._lines @ denoised[len(z) // 2 :], z])

@@ -55,8 +55,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     squared = np.vdot(overlap, cov[terms, terms]).real + _unseen(
         problem.junctions, point, candidates, fold * siemens, u * siemens[:, None], inflation
     )
-    seen = ~hidden[model.pairs].any(axis=1)
-    squared += _skewed(model, blocks(cov[terms, terms], k)[: len(model.pairs)])[seen] @ weights[seen]
+    squared += _skewed(model, cov.diagonal()[series].real, gone) @ overlap.diagonal()[series].real
     squared += 8 * model.strength[doubtful] ** 2 @ weights[doubtful]  # four entries lost, and four gained
 
     linked = np.triu(model.adjacency() | model.bypasses(hidden), 1) & ~hidden & ~hidden[:, None]
@@ -100,17 +99,22 @@ def _ratios(model: Model, cov: Complex, pseudo_root: Complex) -> dict[tuple[int,
     return ratios
 
 
-def _skewed(model: Model, series: Complex) -> Real:
-    """What each branch adds to the squared error because its admittance may be far larger than it seems.
+def _skewed(model: Model, variance: Real, gone: Mask) -> Real:
+    """What to add to each term's variance because its admittance may be far larger than it seems.
 
     The errors are Gaussian in Z. A branch whose impedance could be near zero has no upper limit on its admittance.
+    At a node that is `gone` from the published Y, the other branches there set one.
     """
     layout = model.layout
-    u = layout.incidence(model.pairs)
-    z = np.linalg.inv(layout.assemble(model.pairs, model.series) + 1e-9 * model.strength.max() * np.eye(layout.nodes))
-    across = np.abs(np.sum(u * (z @ u), axis=0)).reshape(-1, layout.terms)
-    variance = series.diagonal(axis1=1, axis2=2).real * layout.uncoupled(model.pairs)
-    return 4 * np.sum(variance * (np.maximum(1 - 2 * np.sqrt(variance) * across, 0.1) ** -2 - 1), axis=1)
+    u, y = layout.incidence(model.pairs), layout.assemble(model.pairs, model.series)
+    y += 1e-9 * model.strength.max() * np.eye(layout.nodes)
+    across, behind = (
+        np.abs(np.sum(ends * np.linalg.solve(part, ends), axis=0))
+        for part, ends in ((y, u), (y[np.ix_(gone, gone)], u[gone]))
+    )
+    variance = variance * layout.uncoupled(model.pairs).ravel()
+    larger = 2 * np.sqrt(variance) / np.maximum(1 - 2 * np.sqrt(variance) * across, 0.1)
+    return np.maximum((larger / (1 + larger * behind) / 2) ** 2 - variance, 0)
 
 
 def _doubtful(
