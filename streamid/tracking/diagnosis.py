@@ -5,18 +5,20 @@ At the end of a line the two coincide, and only their course in time tells them 
 its reading, and a line's follows the current.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
+from streamid.estimation.refined.knowledge import FormerLine
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
 from streamid.formats.events import FaultKind
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence, gains, projections
 from streamid.tracking.rewiring import Rewiring, find_rewiring
 from streamid.tracking.samples import columns
-from streamid.tracking.settling import Change, Pair, settle
+from streamid.tracking.settling import Change, settle
 from streamid.tracking.setup import Setup
 from streamid.tracking.watch import ALARM
 
@@ -38,14 +40,14 @@ def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int])
     return (np.bincount(layout.bus_of, ~gone[layout.nodes :]) == 0) & ~layout.eliminated
 
 
-def diagnose(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Faults | Change | None:
+def diagnose(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | None:
     """None if nothing fits, or if it is too early to choose."""
     layout, samples = evidence.model.layout, evidence.samples
     dead = np.array([dead_buses(layout, evidence.baseline.scale, sample.z, evidence.excused) for sample in samples])
     if not (dead == dead[-1]).all():
         return None
     if np.array_equal(dead[-1], ~layout.live & ~layout.eliminated):
-        return _explain(evidence, setup, familiar)
+        return _explain(evidence, setup, former)
     # A device that sends zeros looks dead too, but the current that still flows to its bus gives it away.
     known, went = evidence.known, dead[-1] & layout.live
     cut = dead[-1][known.model.pairs].sum(axis=1) == 1
@@ -55,11 +57,11 @@ def diagnose(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Fau
     after = Evidence(known, evidence.baseline, samples, evidence.excused)
     if went.any() and not after.is_quiet and (channels := _wrong_channels(evidence)):
         return _named(evidence, channels)
-    changes = settle(setup, familiar, after, rewiring) if (rewiring := find_rewiring(after)) else []
+    changes = settle(setup, former, after, rewiring) if (rewiring := find_rewiring(after)) else []
     return replace(changes[0], opened=np.vstack([opened, changes[0].opened])) if len(changes) == 1 else None
 
 
-def _explain(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Faults | Change | None:
+def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | None:
     count, model = len(evidence.samples), evidence.model
     channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence)
     channel, line = int(channel_gains.argmax()), int(line_gains.argmax())
@@ -74,13 +76,13 @@ def _explain(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Fau
     for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
         ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
         tap = Rewiring([model.pairs[[branch]]], 0.05 * model.strength[branch])
-        if count > 2 and _frees(evidence, ends) and len(changes := settle(setup, familiar, evidence, tap)) == 1:
+        if count > 2 and _frees(evidence, ends) and len(changes := settle(setup, former, evidence, tap)) == 1:
             return changes[0]
     channels, changes = _wrong_channels(evidence), []
     if model.layout.terms == 1 and evidence.is_white(_without(evidence.values, evidence.lines[0][:, [line]])):
         if best - second < MARGIN:
             return None
-        changes = settle(setup, familiar, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
+        changes = settle(setup, former, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
         if len(changes) == len(channels) == 1 and count > 3 and _is_plausible(model, changes[0]):
             return changes[0]
 
@@ -88,10 +90,10 @@ def _explain(evidence: Evidence, setup: Setup, familiar: frozenset[Pair]) -> Fau
     rewiring = None if changes else find_rewiring(evidence)
     unknowns = rewiring.size * model.layout.slots.shape[1] if rewiring else 0
     if rewiring and unknowns and (not channels or unknowns <= len(channels)):
-        changes = settle(setup, familiar, evidence, rewiring)
+        changes = settle(setup, former, evidence, rewiring)
     if len(changes) > 1:
         return None
-    one_device = len(set(np.tile(model.layout.bus_of, 2)[channels])) == 1
+    one_device = len(set(model.layout.bus_of_channel[channels])) == 1
     if changes and (not channels or len(changes[0].opened) or len(changes[0].closed)):
         simple = not one_device and len(changes[0].closed) + len(changes[0].changed) <= 1
         return changes[0] if simple or count > 5 else None
@@ -109,7 +111,7 @@ def _channel_gains(evidence: Evidence) -> Real:
     weight = np.abs(drive) ** 2 + 1e-150
     time = np.arange(count) - (weight @ np.arange(count) / weight.sum(axis=1))[:, None]
     ratio = gains(along, drive)
-    drift = gains(along, drive) + gains(along, drive * time)
+    drift = ratio + gains(along, drive * time)
     anything = np.linalg.norm(along, axis=1) ** 2 * ~_is_mere_drop(evidence)
     best: Real = np.max([ratio - PRICE, drift - 2 * PRICE, anything - PRICE - 2 * count], axis=0)
     best += 2 * MARGIN * (_is_frozen(evidence) & ~evidence.known.idle)
@@ -172,7 +174,7 @@ def _wrong_channels(evidence: Evidence) -> list[int]:
     layout = evidence.model.layout
     usable = np.flatnonzero(layout.used_channels)
     usable = usable[~np.isin(usable, list(evidence.excused))]
-    devices = [list(usable[np.tile(layout.bus_of, 2)[usable] == bus]) for bus in range(layout.buses)]
+    devices = [list(usable[layout.bus_of_channel[usable] == bus]) for bus in range(layout.buses)]
     left = [np.linalg.norm(_without(evidence.values, evidence.directions[:, device])) for device in devices]
     chosen: list[int] = devices[int(np.argmin(left))]
     while not _frees(evidence, chosen):
@@ -220,7 +222,7 @@ def _named(evidence: Evidence, channels: list[int]) -> Faults:
         else:
             kinds[channel] = "ratio" if np.std(ratios) < 0.5 * abs(off) else "erratic"
     for channel in [channel for channel, kind in kinds.items() if kind == "clock" and channel >= layout.nodes]:
-        bus_of = np.tile(layout.bus_of, 2)  # The clock is the device's, though it shows in the voltage first.
+        bus_of = layout.bus_of_channel  # The clock is the device's, though it shows in the voltage first.
         device = np.flatnonzero((bus_of == bus_of[channel]) & layout.used_channels)
         kinds |= {int(other): "clock" for other in device if other not in evidence.excused}
     return Faults(kinds)

@@ -12,7 +12,7 @@ from streamid.formats.drops import Drops
 from streamid.formats.events import Event
 from streamid.formats.frames import Frames
 from streamid.tracking.health import Fault
-from streamid.tracking.samples import Sample
+from streamid.tracking.samples import Sample, weighted
 from streamid.tracking.setup import Setup
 from streamid.tracking.tracker import Tracker
 from streamid.windows.average import average
@@ -109,10 +109,16 @@ class Feeder:
 
     def view(self) -> View:
         tracker, learner = self.tracker, self.tracker.learner
-        moments = learner.read(tracker.trusted())
+        moments = learner.read(trusted := tracker.trusted())
+        problem = replace(
+            learner.problem(moments.read()),
+            model_error=_COUPLING * self.tally.unbalance,
+            newest=weighted(trusted) if trusted else np.zeros((len(self.setup.channels), 0), complex),
+            stretches=learner.drift.read(),
+        )
         return View(
             setup=self.setup,
-            problem=replace(learner.problem(moments.read()), model_error=_COUPLING * self.tally.unbalance),
+            problem=problem,
             unbalance=self.tally.unbalance,
             model=learner.model,
             patch=tracker.health.patch.copy(),

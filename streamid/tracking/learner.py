@@ -16,6 +16,7 @@ from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
+from streamid.tracking.drift import Drift
 from streamid.tracking.samples import Sample, columns, extended
 from streamid.tracking.screening import reversed_currents, spikes
 from streamid.tracking.setup import Setup
@@ -41,6 +42,7 @@ class Learner:
     failures: int = 0  # fits in a row that gave no model
     spikes: int = 0
     sound: bool = True  # whether the baseline is sure enough of its lines to name a change
+    drift: Drift = field(default_factory=Drift)
 
     @classmethod
     def cold(cls, setup: Setup) -> "Learner":
@@ -62,7 +64,10 @@ class Learner:
         self.__dict__.pop("_knowledge", None)
         if self.baseline or not self.setup.config.tracking:
             self.moments.update(sample.z, sample.frames)
+            if self.baseline and self.setup.config.tracking:
+                self.drift.add(sample, self.setup.decay)
             return
+        self.drift = Drift()
         self.held.append(sample)
         if len(self.held) >= max(300, 3 * self.setup.layout.nodes + 40):
             self._release(self._unspiked())
@@ -111,6 +116,17 @@ class Learner:
     def give_up_baseline(self) -> None:
         self.baseline, self.due = None, min(self.due, self.seen + self.seen // 4)
 
+    def drifted(self) -> tuple[float, Complex] | None:
+        """`Drift.changed`, if that still holds once the model is brought up to date."""
+        assert self.baseline
+        found = None
+        if self.sound and self.drift.changed(self.baseline):
+            self.knowledge()
+            found = self.drift.changed(self.baseline)
+        # The fit follows a stretch that is most of its data, which leaves nothing to see.
+        self.drift.renew(self.baseline, np.inf if self.memory else self.seen / 3)
+        return found
+
     def knowledge(self) -> Knowledge:
         """The model, brought up to date with the moments, and its covariance."""
         assert self.baseline
@@ -139,7 +155,7 @@ class Learner:
 
 def knowledge_of(problem: Problem, point: Linearisation) -> Knowledge:
     """A dead bus is not idle for good, so it keeps what was known of it."""
-    live = problem.layout.live_channels | np.tile(problem.layout.eliminated[problem.layout.bus_of], 2)
+    live = problem.layout.live_channels | problem.layout.eliminated[problem.layout.bus_of_channel]
     idle = np.where(live, problem.idle, problem.memory.idle if problem.memory else False)
     return Knowledge(point.model, point.undamped().covariance, problem.scale, idle, problem.frames)
 

@@ -24,6 +24,11 @@ def columns(samples: Sequence[Sample]) -> Complex:
     return np.array([sample.z for sample in samples]).T
 
 
+def weighted(samples: Sequence[Sample]) -> Complex:
+    """Columns that all have the noise of one frame."""
+    return columns(samples) * np.sqrt([sample.frames for sample in samples])
+
+
 def extended(moments: RunningMoments, samples: Iterable[Sample]) -> RunningMoments:
     """A copy of `moments` with these samples added."""
     moments = moments.copy()

@@ -1,6 +1,7 @@
 """From pairs of buses to a change of the grid: which lines opened, closed or changed, and what they are now."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from streamid.arrays import Complex, Index
 from streamid.estimation.moments import RunningMoments
 from streamid.estimation.refined.descent import Diverged, Fit, descend, watched
-from streamid.estimation.refined.knowledge import Knowledge
+from streamid.estimation.refined.knowledge import FormerLine, Knowledge, Pair
 from streamid.estimation.refined.likelihood import Derivatives
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
@@ -19,7 +20,6 @@ from streamid.tracking.rewiring import Rewiring, wirings
 from streamid.tracking.setup import Setup
 from streamid.tracking.watch import chi_square_limit
 
-Pair = tuple[int, int]
 _MOST_MOVES = 3
 
 
@@ -38,12 +38,9 @@ class _Guess:
     free: frozenset[Pair]  # new branches, and old ones with a new impedance
 
 
-def settle(setup: Setup, familiar: frozenset[Pair], evidence: Evidence, rewiring: Rewiring) -> list[Change]:
-    """The change that fits best, followed by any other that comes close. Empty if none fits.
-
-    `familiar` holds the lines that were seen to open before.
-    """
-    trials = _Trials(setup, familiar, evidence, rewiring.charging)
+def settle(setup: Setup, former: Sequence[FormerLine], evidence: Evidence, rewiring: Rewiring) -> list[Change]:
+    """The change that fits best, followed by any other that comes close. Empty if none fits."""
+    trials = _Trials(setup, former, evidence, rewiring.charging)
     for pairs in rewiring.options:
         for wiring in wirings(evidence, pairs):
             trials.wiring(frozenset(map(tuple, wiring.tolist())))
@@ -60,10 +57,11 @@ def settle(setup: Setup, familiar: frozenset[Pair], evidence: Evidence, rewiring
 
 
 class _Trials:
-    def __init__(self, setup: Setup, familiar: frozenset[Pair], evidence: Evidence, charging: float) -> None:
+    def __init__(self, setup: Setup, former: Sequence[FormerLine], evidence: Evidence, charging: float) -> None:
         self._setup, self._evidence, self._charging, self._old = setup, evidence, charging, evidence.model
         self._existing = frozenset(map(tuple, self._old.pairs.tolist()))
-        self._familiar = familiar - self._existing
+        self._former = former
+        self._familiar = {line.pair for line in former} - self._existing
         self._fits: dict[_Guess, tuple[float, Problem, Fit] | None] = {}
         self._excused = np.isin(np.arange(len(self._old.noise)), list(evidence.excused))
         moments = RunningMoments.empty(len(self._excused))
@@ -111,17 +109,21 @@ class _Trials:
     def score(self, guess: _Guess) -> float:
         """The cost and the prices. Lines are switched more often than they change, and most often back again."""
         if guess not in self._fits:
-            try:
-                with watched():
-                    self._fits[guess] = self._fit(guess)
-            except Diverged:
-                self._fits[guess] = None
+            self._fits[guess] = self._fit(guess)
         fit = self._fits[guess]
         prices = 2 * len(guess.free) + len(guess.free & self._existing) - 1.5 * len(guess.free & self._familiar)
         return fit[0] + PRICE * prices if fit else np.inf
 
     def change(self, guess: _Guess) -> Change:
-        _, problem, fit = self._fits[guess]  # type: ignore[misc]
+        """A line that fits as it once was is taken to be back."""
+        fitted, back = self._fits[guess], list[FormerLine]()
+        assert fitted
+        for line in self._former:
+            if line.pair in guess.free and line.series is not None:
+                again = self._fit(guess, [*back, line])
+                if again and again[0] < fitted[0] + PRICE + line.series.size:
+                    fitted, back = again, [*back, line]
+        _, problem, fit = fitted
         assert problem.memory
         # Tuples that lack a channel cannot join the moments, so what they showed has to be remembered too.
         memory = knowledge_of(problem, fit.point) if self._excused.any() else problem.memory
@@ -130,11 +132,19 @@ class _Trials:
         named = map(_array, (guess.opened, guess.free - self._existing, guess.free & self._existing))
         return Change(replace(fit.model, noise=noise), memory, *named)
 
-    def _fit(self, guess: _Guess) -> tuple[float, Problem, Fit] | None:
+    def _fit(self, guess: _Guess, back: Sequence[FormerLine] = ()) -> tuple[float, Problem, Fit] | None:
+        with suppress(Diverged), watched():
+            return self._descend(guess, back)
+        return None
+
+    def _descend(self, guess: _Guess, back: Sequence[FormerLine]) -> tuple[float, Problem, Fit] | None:
         old, touched, free = self._old, guess.opened | guess.free, _array(guess.free)
         known = replace(self._evidence.known, model=old).with_loose_shunts(np.unique(_array(touched)), self._charging)
         known = known.only_branches(np.array([tuple(pair) not in touched for pair in old.pairs.tolist()]))
-        start = known.model.with_branches(free, self._first_values(guess))
+        for line in back:
+            known = known.with_former(line)
+        new = ~known.model.adjacency()[tuple(free.T)]
+        start = known.model.with_branches(free[new], self._first_values(guess)[new])
         if old.layout.islands(start.pairs) > old.layout.islands(old.pairs):
             return None  # Buses that were cut off would have no voltage.
         problem = Problem(self._moments, old.layout, self._setup.sensors, known)
@@ -165,8 +175,7 @@ def _makes_power(fit: Fit, count: int) -> bool:
     """Whether one of the last `count` branches clearly has a negative conductance."""
     terms, size = fit.model.layout.terms, fit.model.series.size
     span = slice(size - count * terms, size)
-    series = fit.model.series.ravel()[span].reshape(count, terms)
-    conductance = np.trace(fit.model.layout.matrices(series), axis1=1, axis2=2)
+    series, conductance = (each[len(each) - count :] for each in (fit.model.series, fit.model.summed))
     clear = significance(series, blocks(fit.point.covariance[span, span], terms)) > 100
     return bool((clear & (conductance.real < -0.3 * np.abs(conductance))).any())
 

@@ -5,7 +5,6 @@ dataclasses under it. Their field names are therefore part of the format. A new 
 needs a new version, a migration in `_MIGRATIONS`, and a sample in tests/samples.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any
@@ -21,10 +20,18 @@ from streamid.tracking.setup import Setup
 from streamid.tracking.tracker import Tracker
 from streamid.windows.timeline import TimelineState
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"streamid state\n"
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}  # from each older version to the next
 _DTYPES = ("|b1", "<i4", "<i8", "<f8", "<c16")
+
+
+def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
+    """It kept only the names of the lines that had opened."""
+    data["tracker"]["former"] = [{"pair": pair} for pair in data["tracker"].pop("opened_before")]
+    return data
+
+
+_MIGRATIONS = {1: _from_version_1}  # from each older version to the next
 
 
 class Damaged(StreamidError):
@@ -90,7 +97,8 @@ def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
     feeder.timeline.restore(state.timeline)
     feeder.tally, feeder.tracker = state.tally, state.tracker
     for learner in filter(None, (feeder.tracker.learner, feeder.tracker.challenger)):
-        learner.moments.decay = feeder.setup.decay
+        for moments in (learner.moments, *(stretch.moments for stretch in learner.drift.stretches.values())):
+            moments.decay = feeder.setup.decay
     return feeder
 
 

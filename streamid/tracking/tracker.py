@@ -12,14 +12,16 @@ import numpy as np
 
 from streamid.arrays import Complex, Index
 from streamid.estimation.refined.descent import Diverged, watched
+from streamid.estimation.refined.knowledge import FormerLine, Knowledge
 from streamid.formats.events import TopologyChange
 from streamid.tracking.diagnosis import Faults, dead_buses, diagnose, true_and_read
+from streamid.tracking.drift import LOOK_EVERY
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence
 from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
 from streamid.tracking.samples import Sample, columns
-from streamid.tracking.settling import Change, Pair
+from streamid.tracking.settling import Change
 from streamid.tracking.setup import Setup
 
 _PROBATION = 32  # tuples
@@ -42,7 +44,7 @@ class Tracker:
     run: list[Sample] = field(default_factory=list)  # the last of the tuples in a row that did not fit
     run_length: int = 0
     run_start: float = 0.0
-    opened_before: frozenset[Pair] = frozenset()
+    former: list[FormerLine] = field(default_factory=list)
     history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
     t_start: float | None = None
     earlier_windows: int = 0  # from before the last change, which live on in the learner's memory
@@ -138,6 +140,8 @@ class Tracker:
                 self.suspects, self.outliers = self.suspects - 1, self.outliers + 1
             elif not self.health.excused:
                 self.learner.add(oldest)
+        if self.ticks % LOOK_EVERY == 0 and not self.suspects and not self.health.excused:
+            self._look_for_drift()
 
     def _is_odd(self, sample: Sample) -> bool:
         baseline, excused = self.learner.baseline, self.health.excused
@@ -170,13 +174,23 @@ class Tracker:
             if len(suspects) <= 8 or self.ticks % 4 == 0:
                 self._investigate(suspects[len(suspects) // 4 :], suspects[0].t)  # the onset is only an estimate
 
+    def _look_for_drift(self) -> None:
+        with suppress(Diverged), watched():
+            if found := self.learner.drifted():
+                (since, shares), known, samples = found, self.learner.knowledge(), self.probation
+                memory, pairs = known.shifted(shares), known.model.pairs
+                self._end_probation(commit=False)
+                self._adopt(
+                    Change(memory.model, memory, pairs[:0], pairs[:0], pairs[shares != 0]), known, since, samples
+                )
+
     def _investigate(self, samples: Sequence[Sample], since: float, excused: frozenset[int] | None = None) -> bool:
         """Act on the explanation of these tuples, if there is one."""
         verdict = None
         if evidence := self._evidence(samples, self.health.excused if excused is None else excused):
             with suppress(Diverged), watched():
-                verdict = diagnose(evidence, self.setup, self.opened_before)
-        if verdict is None or (excused is not None and isinstance(verdict, Faults)):
+                verdict = diagnose(evidence, self.setup, self.former)
+        if not evidence or verdict is None or (excused is not None and isinstance(verdict, Faults)):
             return False
         if isinstance(verdict, Faults) and len(samples) == self.run_length == 2:
             return False  # two spikes in a row are no fault yet
@@ -186,18 +200,19 @@ class Tracker:
         if isinstance(verdict, Change):
             for channel in self.health.excused - (self.health.excused if excused is None else excused):
                 self.health.clear(channel, since)
-            self._adopt(verdict, since, samples)
+            self._adopt(verdict, evidence.known, since, samples)
         else:
             self._excuse(verdict, samples, since)
         return True
 
-    def _adopt(self, change: Change, since: float, samples: Sequence[Sample]) -> None:
+    def _adopt(self, change: Change, before: Knowledge, since: float, samples: Sequence[Sample]) -> None:
         self.earlier_windows += self.learner.moments.tuples
         self.outliers += self.learner.spikes
         self.learner, self.challenger = Learner.after_change(self.setup, change.model, change.memory), None
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
-        self.opened_before |= {(a, b) for a, b in change.opened.tolist()}
+        gone = [before.former((a, b)) for a, b in [*change.opened.tolist(), *change.changed.tolist()]]
+        self.former = list({line.pair: line for line in [*self.former, *gone]}.values())
         self._record_change(since, change.opened, change.closed, change.changed)
 
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
@@ -226,7 +241,7 @@ class Tracker:
         """See whether an excused channel is well again, or steady enough to be corrected."""
         assert self.learner.baseline
         health, baseline = self.health, self.learner.baseline
-        bus_of = np.tile(self.setup.layout.bus_of, 2)
+        bus_of = self.setup.layout.bus_of_channel
         heard = [channel for channel in sorted(health.excused) if health.faults[channel].kind != "silent"]
         for bus in np.unique(bus_of[heard]):
             device = [channel for channel in heard if bus_of[channel] == bus]

@@ -100,6 +100,9 @@ def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
     if len(known.unsure):
         lines = listed(f"{buses[a]}–{buses[b]}" for a, b in known.unsure)
         yield "collecting", f"the data cannot yet tell {lines} from other ways to connect those buses"
+    if len(known.shifting):
+        lines = listed(f"{buses[a]}–{buses[b]}" for a, b in known.shifting)
+        yield "ok", f"the latest data hint at a change of {lines}, which the error bars allow for"
     if known.rel_error > LARGEST_OK_ERROR:
         variance = np.trace(known.covariance, axis1=1, axis2=2).real
         a, b = known.pairs[variance.argmax()]

@@ -10,7 +10,8 @@ from scipy.special import gammainccinv
 from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.likelihood import Residual
 from streamid.estimation.refined.model import Model
-from streamid.tracking.samples import Sample, columns
+from streamid.estimation.refined.shifts import Shifts
+from streamid.tracking.samples import Sample, weighted
 
 ALARM = 36  # squared standard deviations in any one direction; chance gives that once in 4e15 tries
 _CHANCE = 1e-12
@@ -54,9 +55,13 @@ class Baseline:
 
     def weighted(self, samples: Sequence[Sample], excused: frozenset[int]) -> Complex:
         """The tuples as columns that all have the model's noise. An excused channel reads zero."""
-        z = columns(samples) * np.sqrt(np.array([sample.frames for sample in samples]) / self.frames)
+        z = weighted(samples) / np.sqrt(self.frames)
         z[sorted(excused)] = 0
         return z
+
+    @cached_property
+    def shifts(self) -> Shifts:
+        return Shifts(replace(self.model, noise=self.model.noise * (1 + 3 / np.sqrt(self.count))), self.frames)
 
     @cached_property
     def _watches(self) -> dict[frozenset[int], "Watch"]:

@@ -10,6 +10,10 @@ from scipy.linalg import cho_factor, cho_solve
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.model import Model
 
+Pair = tuple[int, int]
+_WELL_KNOWN = 0.1  # Beyond this relative error an admittance is far from Gaussian.
+_WEAR = 0.01  # how much a line may differ when it comes back
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -22,6 +26,18 @@ class Prior:
     def cost(self, model: Model) -> float:
         offset = model.parameters[self.where] - self.mean
         return float(np.vdot(offset, self.precision @ offset).real)
+
+
+@dataclass(frozen=True)
+class FormerLine:
+    """A branch as it was before it opened or changed, with its terms if they were known well.
+
+    They are kept as the sensors read them. The sensors' mean error would otherwise count twice when the line is back.
+    """
+
+    pair: Pair
+    series: Complex | None = None
+    covariance: Complex | None = None
 
 
 @dataclass(frozen=True)
@@ -48,6 +64,42 @@ class Knowledge:
         terms = model.shunt_span.start + (buses[:, None] * model.layout.terms + np.arange(model.layout.terms)).ravel()
         covariance[terms, terms] += siemens**2
         return replace(self, covariance=covariance)
+
+    def shifted(self, shares: Complex) -> Self:
+        """With each branch changed by about its share, which is known no better than its own size."""
+        model, covariance = self.model, self.covariance.copy()
+        terms = np.arange(model.series.size)
+        covariance[terms, terms] += np.repeat(np.abs(shares * model.strength) ** 2, model.layout.terms)
+        return replace(self, model=replace(model, series=model.series * (1 + shares[:, None])), covariance=covariance)
+
+    def former(self, pair: Pair) -> FormerLine:
+        branch, k = self.model.pairs.tolist().index(list(pair)), self.model.layout.terms
+        series, slopes = self.model.series[branch], np.eye(k, len(self.covariance), k * branch)
+        slopes = slopes - np.outer(series, self._mean_error)
+        covariance = slopes @ self.covariance @ slopes.conj().T
+        if (
+            covariance.diagonal().real @ self.model.layout.active(np.array([pair]))[0]
+            > (_WELL_KNOWN * self.model.strength[branch]) ** 2
+        ):
+            return FormerLine(pair)
+        return FormerLine(pair, series / np.exp(self._mean_error @ self.model.parameters), covariance)
+
+    def with_former(self, line: FormerLine) -> Self:
+        assert line.series is not None
+        assert line.covariance is not None
+        series, end = line.series * np.exp(self._mean_error @ self.model.parameters), self.model.series.size
+        slopes, terms = np.outer(series, self._mean_error), [end] * len(series)
+        cross = slopes @ self.covariance
+        own = cross @ slopes.conj().T + line.covariance + (_WEAR * np.abs(series).max()) ** 2 * np.eye(len(series))
+        covariance = np.insert(self.covariance, terms, cross, axis=0)
+        covariance = np.insert(covariance, terms, np.insert(cross.conj().T, terms, own, axis=0), axis=1)
+        return replace(self, model=self.model.with_branches(np.array([line.pair]), series[None]), covariance=covariance)
+
+    @cached_property
+    def _mean_error(self) -> Real:
+        """The weights of the parameters in the logarithm of the factor that the sensors' errors put on all of Y."""
+        nodes = self.model.layout.nodes
+        return np.append(np.zeros(self.model.correction_span.start), np.repeat([1, -1], nodes) / nodes)
 
     def prior(self, model: Model, weight: float) -> Prior:
         """For a model that may have more branches, or fewer, in the same order."""

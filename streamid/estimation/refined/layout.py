@@ -67,8 +67,12 @@ class Layout:
         return bus
 
     @cached_property
+    def bus_of_channel(self) -> Index:
+        return np.tile(self.bus_of, 2)
+
+    @cached_property
     def live_channels(self) -> Mask:
-        return np.tile(self.live[self.bus_of], 2)
+        return self.live[self.bus_of_channel]
 
     @cached_property
     def used_channels(self) -> Mask:

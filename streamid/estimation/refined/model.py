@@ -66,6 +66,11 @@ class Model:
         return np.linalg.norm(self.layout.matrices(self.series), axis=(1, 2))
 
     @property
+    def summed(self) -> Complex:
+        """Each branch's admittance, summed over its phases."""
+        return np.trace(self.layout.matrices(self.series), axis1=1, axis2=2)
+
+    @property
     def reach(self) -> Real:
         """For each branch, how large it could be by its own size and its neighbours'."""
         strongest = np.zeros(self.layout.buses)
@@ -80,8 +85,7 @@ class Model:
     @property
     def backwards(self) -> Mask:
         """The branches of the backbone whose impedance is the negative of a line's."""
-        y = np.trace(self.layout.matrices(self.series), axis1=1, axis2=2)
-        return self.backbone & (y.real < np.minimum(y.imag, 0))
+        return self.backbone & (self.summed.real < np.minimum(self.summed.imag, 0))
 
     @property
     def line_charging(self) -> float:

@@ -45,6 +45,9 @@ class Problem:
     memory_weight: float = 1.0  # less once it is being forgotten
     model_error: float = 0.0  # of each branch, relative, from what the model leaves out and no residual shows
     voltage_spread: float = 1.0  # how much the voltage transformers differ from each other, as a share of their class
+    # Parts of the moments' tuples, in which a change that has not been noticed would show:
+    newest: Complex | None = None  # (channel, tuple), each times the root of its frames
+    stretches: tuple[Moments, ...] = ()
 
     @property
     def learns_noise(self) -> bool:

@@ -58,8 +58,7 @@ def first_guesses(problem: Problem, relative_noise: float, hint: Real, noisy: bo
 
 def _passive(model: Model) -> Model:
     """Without the branches that noise has turned far from the others in angle. With those, Z = Y⁻¹ can be anything."""
-    whole = np.trace(model.layout.matrices(model.series), axis1=1, axis2=2)
-    return model.only_branches(np.abs(np.angle(whole * whole.sum().conj())) < 1)
+    return model.only_branches(np.abs(np.angle(model.summed * model.summed.sum().conj())) < 1)
 
 
 def _unfold(problem: Problem, weights: Real) -> tuple[Mask, Mask]:

@@ -8,6 +8,7 @@ from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.likelihood import Linearisation
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.shifts import unnoticed
 from streamid.estimation.refined.topology import Candidates, blocks, significance, threshold
 
 
@@ -28,6 +29,7 @@ class Uncertainty:
     ratios: dict[tuple[int, int], tuple[complex, float]]  # of transformers, over the nominal, and their deviations
     doubtful: Mask  # the branches that are barely significant, or that another could replace
     unsure: Index  # the pairs of those doubtful branches that hold the grid together
+    shifting: Index  # the pairs of the branches that have more likely than not changed of late, by over 1 %
     correction: Real  # (channel, 2): the standard deviations of ratio and of phase
 
 
@@ -43,6 +45,9 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     cov[series, series] += np.abs(problem.model_error * model.series.ravel()) ** 2
 
     doubtful = _doubtful(problem, point, candidates, blocks(cov[terms, terms], k)[: len(model.pairs)], inflation)
+    chance, shifted = unnoticed(problem, model, inflation)
+    for span, y, share in zip(series.reshape(-1, k), model.series, shifted, strict=True):
+        cov[np.ix_(span, span)] += share * np.outer(y, y.conj())
     hidden = problem.junctions & np.isin(np.arange(layout.buses), model.pairs[doubtful & model.backbone])
     doubtful &= ~hidden[model.pairs].any(axis=1)
     shown, gone = (~layout.eliminated & ~hidden)[layout.bus_of], hidden[layout.bus_of]
@@ -76,6 +81,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
         ratios=_ratios(model, cov, pull * np.sqrt(ratio - phase + 0j)),
         doubtful=marked[linked],
         unsure=model.pairs[doubtful & model.backbone],
+        shifting=model.pairs[(chance > 0.5) & (shifted > 0.01**2)],
         correction=np.sqrt(np.maximum(np.column_stack([variance + skew, variance - skew]), 0) / 2),
     )
 
