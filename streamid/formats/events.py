@@ -4,6 +4,7 @@ from typing import Literal
 
 import msgspec
 
+Lines = list[tuple[str, str]]
 FaultKind = Literal["silent", "reversed", "frozen", "zero", "ratio", "clock", "erratic"]
 
 
@@ -15,9 +16,9 @@ class _Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class TopologyChange(_Event, frozen=True, kw_only=True, tag="topology_change"):
-    opened: list[tuple[str, str]]
-    closed: list[tuple[str, str]]
-    changed: list[tuple[str, str]]  # lines whose impedance is no longer what it was
+    opened: Lines
+    closed: Lines
+    changed: Lines  # lines whose impedance is no longer what it was
     dead: list[str]  # the buses that have no voltage from now on
 
 
@@ -38,10 +39,14 @@ def kind_of(event: Event | type[Event]) -> str:
     return str(event.__struct_config__.tag)
 
 
+def describe_lines(opened: Lines, closed: Lines, changed: Lines) -> str:
+    lists = {"opened": opened, "closed": closed, "changed": changed}
+    return "; ".join(f"{verb} {', '.join(f'{a}–{b}' for a, b in pairs)}" for verb, pairs in lists.items() if pairs)
+
+
 def describe_event(event: Event) -> str:
     if isinstance(event, TopologyChange):
-        lists = {"opened": event.opened, "closed": event.closed, "changed": event.changed}
-        return "; ".join(f"{verb} {', '.join(f'{a}–{b}' for a, b in pairs)}" for verb, pairs in lists.items() if pairs)
+        return describe_lines(event.opened, event.closed, event.changed)
     return (
         f"{event.channel} is faulty ({event.fault})" if isinstance(event, SensorFault) else f"{event.channel} is well"
     )

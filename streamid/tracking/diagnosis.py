@@ -14,7 +14,7 @@ from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.knowledge import FormerLine
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
-from streamid.formats.events import FaultKind
+from streamid.formats.events import FaultKind, describe_lines
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence, gains, projections
 from streamid.tracking.rewiring import Rewiring, find_rewiring
 from streamid.tracking.samples import columns
@@ -33,6 +33,13 @@ class Faults:
     kinds: dict[int, FaultKind]  # by channel
 
 
+@dataclass(frozen=True)
+class Undecided:
+    """The explanations between which the tuples cannot yet choose."""
+
+    causes: list[str]
+
+
 def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int]) -> Mask:
     """The buses at which every voltage has gone. One whose voltage is excused stays as it was."""
     gone = np.abs(z) < _DEAD * scale
@@ -40,8 +47,8 @@ def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int])
     return (np.bincount(layout.bus_of, ~gone[layout.nodes :]) == 0) & ~layout.eliminated
 
 
-def diagnose(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | None:
-    """None if nothing fits, or if it is too early to choose."""
+def diagnose(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | Undecided | None:
+    """None if nothing fits, or if it is too early to tell."""
     layout, samples = evidence.model.layout, evidence.samples
     dead = np.array([dead_buses(layout, evidence.baseline.scale, sample.z, evidence.excused) for sample in samples])
     if not (dead == dead[-1]).all():
@@ -61,9 +68,9 @@ def diagnose(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> 
     return replace(changes[0], opened=np.vstack([opened, changes[0].opened])) if len(changes) == 1 else None
 
 
-def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | None:
+def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | Undecided | None:
     count, model = len(evidence.samples), evidence.model
-    channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence)
+    channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence, former)
     channel, line = int(channel_gains.argmax()), int(line_gains.argmax())
     faint = evidence.cost - evidence.values.size < 2 * ALARM * count
     best, second = np.sort(np.append(channel_gains, line_gains))[[-1, -2]]
@@ -72,6 +79,9 @@ def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> 
         if _is_mere_drop(evidence)[channel] or (faint and channel >= model.layout.nodes):
             could_be_line |= count < _PATIENCE or channel_gains[channel] < 2 * line_gains[line]
             could_be_line |= not _follows_readings(evidence, [channel])
+        if could_be_line and line_gains[line] > 0:
+            lines = describe_lines([], [], setup.named(model.pairs[[line]]))
+            return Undecided([lines, f"{setup.channels[channel]} is faulty"])
         return None if could_be_line or best - second < MARGIN else _named(evidence, [channel])
     for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
         ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
@@ -92,7 +102,7 @@ def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> 
     if rewiring and unknowns and (not channels or unknowns <= len(channels)):
         changes = settle(setup, former, evidence, rewiring)
     if len(changes) > 1:
-        return None
+        return Undecided([describe_lines(*map(setup.named, (c.opened, c.closed, c.changed))) for c in changes])
     one_device = len(set(model.layout.bus_of_channel[channels])) == 1
     if changes and (not channels or len(changes[0].opened) or len(changes[0].closed)):
         simple = not one_device and len(changes[0].closed) + len(changes[0].changed) <= 1
@@ -119,7 +129,7 @@ def _channel_gains(evidence: Evidence) -> Real:
     return best
 
 
-def _line_gains(evidence: Evidence) -> Real:
+def _line_gains(evidence: Evidence, former: Sequence[FormerLine]) -> Real:
     """How much of the cost a new impedance of each branch explains on its own, less the price."""
     model = evidence.model
     along, drive = projections(evidence.lines[0], evidence.values), evidence.lines[1]
@@ -132,7 +142,12 @@ def _line_gains(evidence: Evidence) -> Real:
         lines[at_an_end & (turn > _TURN) & (np.abs(factor) > 0.5)] = 0
         # Under a steady load the data cannot choose. But a sensor hardly steps by just what a line would, and stays.
         likely = at_an_end & (turn < _TURN / 4) & (np.abs(np.log(np.abs(factor) + 1e-9)) < 1.5) & (lines > 10 * ALARM)
-        lines += 1.5 * MARGIN * likely * (len(evidence.samples) >= _PATIENCE)
+        likely &= len(evidence.samples) >= _PATIENCE
+        # Still less does it step by just what would bring a line back to what it was.
+        earlier = {line.pair: line.series[0] for line in former if line.series is not None}
+        was = np.array([earlier.get((a, b), 0) for a, b in model.pairs.tolist()]) / model.series[:, 0]
+        likely |= (was != 0) & (lines > 2 * ALARM) & (np.abs(factor - was) ** 2 * lines < 9 * np.abs(factor - 1) ** 2)
+        lines += 1.5 * MARGIN * likely
     return lines.reshape(-1, model.layout.terms).max(axis=1) - PRICE
 
 

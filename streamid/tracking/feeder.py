@@ -51,6 +51,8 @@ class View:
     windows: int
     t_start: float | None
     doubt_since: float | None
+    causes: list[str]  # of the doubt
+    last_was_odd: bool
     events: list[Event]
     history: list[tuple[float, float]]
     progress: Progress
@@ -125,6 +127,8 @@ class Feeder:
             windows=tracker.earlier_windows + moments.tuples,
             t_start=tracker.t_start,
             doubt_since=tracker.doubt_since,
+            causes=tracker.causes,
+            last_was_odd=bool(tracker.run),
             events=tracker.journal.recent,
             history=tracker.history,
             progress=self.progress(),

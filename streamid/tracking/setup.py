@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streamid.arrays import Index
 from streamid.config import FeederConfig
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.problem import Sensors
@@ -25,6 +26,9 @@ class Setup:
     @cached_property
     def nodes(self) -> list[str]:
         return self.config.nodes
+
+    def named(self, pairs: Index) -> list[tuple[str, str]]:
+        return [(self.config.buses[a], self.config.buses[b]) for a, b in sorted(pairs.tolist())]
 
     @cached_property
     def channels(self) -> tuple[str, ...]:

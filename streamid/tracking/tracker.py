@@ -14,7 +14,7 @@ from streamid.arrays import Complex, Index
 from streamid.estimation.refined.descent import Diverged, watched
 from streamid.estimation.refined.knowledge import FormerLine, Knowledge
 from streamid.formats.events import TopologyChange
-from streamid.tracking.diagnosis import Faults, dead_buses, diagnose, true_and_read
+from streamid.tracking.diagnosis import Faults, Undecided, dead_buses, diagnose, true_and_read
 from streamid.tracking.drift import LOOK_EVERY
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence
 from streamid.tracking.health import Health
@@ -44,6 +44,7 @@ class Tracker:
     run: list[Sample] = field(default_factory=list)  # the last of the tuples in a row that did not fit
     run_length: int = 0
     run_start: float = 0.0
+    causes: list[str] = field(default_factory=list)  # the likeliest, while there is doubt
     former: list[FormerLine] = field(default_factory=list)
     history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
     t_start: float | None = None
@@ -88,6 +89,7 @@ class Tracker:
             else:
                 self.learner.add(sample)
             self._fit_if_due(sample)
+            self.causes = self.causes if self.doubt_since is not None else []
         self.revision += before != self._state()
         return usable
 
@@ -96,6 +98,7 @@ class Tracker:
         return (
             sum(self.journal.counts.values()),
             self.doubt_since is None,
+            bool(self.causes),
             self.health.excused,
             settling and self.learner.due,
         )
@@ -190,6 +193,9 @@ class Tracker:
         if evidence := self._evidence(samples, self.health.excused if excused is None else excused):
             with suppress(Diverged), watched():
                 verdict = diagnose(evidence, self.setup, self.former)
+        if isinstance(verdict, Undecided):
+            self.causes = verdict.causes
+            return False
         if not evidence or verdict is None or (excused is not None and isinstance(verdict, Faults)):
             return False
         if isinstance(verdict, Faults) and len(samples) == self.run_length == 2:
@@ -218,8 +224,9 @@ class Tracker:
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
         assert self.learner.baseline
         buses, layout = self.setup.config.buses, self.learner.baseline.model.layout
-        pairs = {"opened": opened, "closed": closed, "changed": changed}
-        named = {key: [(buses[a], buses[b]) for a, b in sorted(each.tolist())] for key, each in pairs.items()}
+        named = dict(
+            zip(("opened", "closed", "changed"), map(self.setup.named, (opened, closed, changed)), strict=True)
+        )
         dead = [buses[bus] for bus in np.flatnonzero(~layout.live & ~layout.eliminated)]
         self.journal.record(TopologyChange, since, dead=dead, **named)
 

@@ -50,11 +50,11 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
     if view.warning:
         yield "ok", view.warning
     if view.doubt_since is not None:
-        since = _date(view.doubt_since)
-        yield (
-            "unreliable",
-            f"the estimate is out of date: since {since} the data no longer fit it, for a cause not yet known",
-        )
+        since, likely = _date(view.doubt_since), " or ".join(f"({cause})" for cause in view.causes)
+        cause = f"for one of these causes: {likely}" if likely else "for a cause not yet known"
+        yield "unreliable", f"the estimate is out of date: since {since} the data no longer fit it, {cause}"
+    elif view.last_was_odd:
+        yield "ok", "the last window did not fit and was left out; the next will tell a spike from a change"
     groups: dict[tuple[FaultKind, float, bool], list[str]] = {}
     for channel, fault in progress.faults.items():
         groups.setdefault((fault.kind, fault.since, fault.corrected), []).append(channels[channel])
