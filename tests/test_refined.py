@@ -166,7 +166,9 @@ def test_the_gradient_and_curvature_are_those_of_the_cost():
     priors = problem.priors(model)
     point = Linearisation(Residual(model, problem.factor), priors)
     draws = rng.normal(size=(len(point.step), 2)).view(complex)[:, 0]
-    step = 0.03 * point.finish_solve(draws[:, None])[:, 0]  # its length in the curvature is that of `0.03 * draws`
+    size = np.sqrt(point.covariance.diagonal().real)
+    root = size[:, None] * np.linalg.cholesky(point.covariance / np.outer(size, size))
+    step = 0.03 * root @ draws  # its length in the curvature is that of `0.03 * draws`
 
     def cost(moved):
         return Residual(moved, problem.factor).cost + sum(prior.cost(moved) for prior in priors)

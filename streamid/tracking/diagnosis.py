@@ -11,11 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
-from streamid.estimation.refined.knowledge import FormerLine
+from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
 from streamid.formats.events import FaultKind, describe_lines
-from streamid.tracking.evidence import MARGIN, PRICE, Evidence, gains, projections
+from streamid.tracking.earlier import Earlier
+from streamid.tracking.evidence import MARGIN, PATIENCE, PRICE, TURN, Evidence, gains, projections
+from streamid.tracking.recognition import Recogniser, with_loose_cliques
 from streamid.tracking.rewiring import Rewiring, find_rewiring
 from streamid.tracking.samples import columns
 from streamid.tracking.settling import Change, settle
@@ -23,9 +25,7 @@ from streamid.tracking.setup import Setup
 from streamid.tracking.watch import ALARM
 
 _DEAD = 0.2  # of the usual voltage
-_PATIENCE = 12  # tuples to wait before a small error at the end of a line is blamed on the sensor
 _MOST_CHANNELS = 4
-_TURN = 1  # radians, by which a line's impedance may change in angle
 
 
 @dataclass(frozen=True)
@@ -47,37 +47,71 @@ def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int])
     return (np.bincount(layout.bus_of, ~gone[layout.nodes :]) == 0) & ~layout.eliminated
 
 
-def diagnose(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | Undecided | None:
+def diagnose(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Faults | Change | Undecided | None:
     """None if nothing fits, or if it is too early to tell."""
     layout, samples = evidence.model.layout, evidence.samples
     dead = np.array([dead_buses(layout, evidence.baseline.scale, sample.z, evidence.excused) for sample in samples])
     if not (dead == dead[-1]).all():
         return None
     if np.array_equal(dead[-1], ~layout.live & ~layout.eliminated):
-        return _explain(evidence, setup, former)
-    # A device that sends zeros looks dead too, but the current that still flows to its bus gives it away.
-    known, went = evidence.known, dead[-1] & layout.live
-    cut = dead[-1][known.model.pairs].sum(axis=1) == 1
+        verdict = _recognise(evidence, setup, history)
+        return verdict or _loosened(_explain(evidence, setup, history), evidence)
+    layout = setup.layout.without(dead[-1], layout.eliminated)
+    known = replace(evidence.known, model=replace(evidence.known.model, layout=layout))
+    recogniser = Recogniser(setup, history, evidence, known)
+    change = recogniser.returned() or recogniser.cut_off(dead[-1])
+    return change or _loosened(_explain_outage(evidence, setup, history, known, dead[-1]), evidence)
+
+
+def _loosened(verdict: Faults | Change | Undecided | None, evidence: Evidence) -> Faults | Change | Undecided | None:
+    return with_loose_cliques(verdict, evidence.model) if isinstance(verdict, Change) else verdict
+
+
+def _recognise(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Change | Undecided | None:
+    """A switched line's charging could take up the error of a device's current, so a device comes first."""
+    layout, channels = evidence.model.layout, _wrong_channels(evidence)
+    device = _devices(evidence, channels) == 1 and (len(evidence.samples) <= 5 or _follows_readings(evidence, channels))
+    if device and min(channels) < layout.nodes:
+        return None
+    recogniser, channel_gains = Recogniser(setup, history, evidence, evidence.known), _channel_gains(evidence)
+    if change := recogniser.returned():
+        return change
+    changes, or_sensor = recogniser.hidden_impedances(channel_gains.max(), _line_gains(evidence).max())
+    changes = changes or ([] if device else recogniser.hidden_switchings())
+    causes = [_describe(setup, change) for change in changes]
+    if or_sensor:
+        causes.append(f"{setup.channels[channel_gains.argmax()]} is faulty")
+    return Undecided(causes) if len(causes) > 1 else next(iter(changes), None)
+
+
+def _describe(setup: Setup, change: Change) -> str:
+    return describe_lines(*map(setup.named, (change.opened, change.closed, change.changed)))
+
+
+def _explain_outage(
+    evidence: Evidence, setup: Setup, history: Sequence[Earlier], known: Knowledge, dead: Mask
+) -> Faults | Change | None:
+    """Buses have gone dead, or come back."""
+    cut = dead[known.model.pairs].sum(axis=1) == 1
     opened = known.model.pairs[cut]
-    known = known.with_loose_shunts(np.unique(opened), known.model.line_charging).only_branches(~cut)
-    known = replace(known, model=replace(known.model, layout=setup.layout.without(dead[-1], layout.eliminated)))
-    after = Evidence(known, evidence.baseline, samples, evidence.excused)
-    if went.any() and not after.is_quiet and (channels := _wrong_channels(evidence)):
+    after = evidence.under(known.with_loose_shunts(np.unique(opened), known.model.line_charging).only_branches(~cut))
+    # A device that sends zeros looks dead too, but the current that still flows to its bus gives it away.
+    if (dead & evidence.model.layout.live).any() and not after.is_quiet and (channels := _wrong_channels(evidence)):
         return _named(evidence, channels)
-    changes = settle(setup, former, after, rewiring) if (rewiring := find_rewiring(after)) else []
+    changes = settle(setup, history, after, rewiring) if (rewiring := find_rewiring(after)) else []
     return replace(changes[0], opened=np.vstack([opened, changes[0].opened])) if len(changes) == 1 else None
 
 
-def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> Faults | Change | Undecided | None:
+def _explain(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Faults | Change | Undecided | None:
     count, model = len(evidence.samples), evidence.model
-    channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence, former)
+    channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence)
     channel, line = int(channel_gains.argmax()), int(line_gains.argmax())
     faint = evidence.cost - evidence.values.size < 2 * ALARM * count
     best, second = np.sort(np.append(channel_gains, line_gains))[[-1, -2]]
     if _frees(evidence, [channel]) and channel_gains[channel] > line_gains[line] - MARGIN:
         could_be_line = line_gains[line] > channel_gains[channel] - MARGIN
         if _is_mere_drop(evidence)[channel] or (faint and channel >= model.layout.nodes):
-            could_be_line |= count < _PATIENCE or channel_gains[channel] < 2 * line_gains[line]
+            could_be_line |= count < PATIENCE or channel_gains[channel] < 2 * line_gains[line]
             could_be_line |= not _follows_readings(evidence, [channel])
         if could_be_line and line_gains[line] > 0:
             lines = describe_lines([], [], setup.named(model.pairs[[line]]))
@@ -86,24 +120,26 @@ def _explain(evidence: Evidence, setup: Setup, former: Sequence[FormerLine]) -> 
     for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
         ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
         tap = Rewiring([model.pairs[[branch]]], 0.05 * model.strength[branch])
-        if count > 2 and _frees(evidence, ends) and len(changes := settle(setup, former, evidence, tap)) == 1:
+        if count > 2 and _frees(evidence, ends) and len(changes := settle(setup, history, evidence, tap)) == 1:
             return changes[0]
     channels, changes = _wrong_channels(evidence), []
     if model.layout.terms == 1 and evidence.is_white(_without(evidence.values, evidence.lines[0][:, [line]])):
         if best - second < MARGIN:
             return None
-        changes = settle(setup, former, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
-        if len(changes) == len(channels) == 1 and count > 3 and _is_plausible(model, changes[0]):
+        changes = settle(setup, history, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
+        # One line is likelier than several devices that go wrong together.
+        apart = (len(channels) == 1 and count > 3) or (_devices(evidence, channels) > 1 and count > 2)
+        if len(changes) == 1 and apart and _is_plausible(model, changes[0]):
             return changes[0]
 
     # Of two explanations, the one that needs fewer unknown currents or readings is taken.
     rewiring = None if changes else find_rewiring(evidence)
     unknowns = rewiring.size * model.layout.slots.shape[1] if rewiring else 0
     if rewiring and unknowns and (not channels or unknowns <= len(channels)):
-        changes = settle(setup, former, evidence, rewiring)
+        changes = settle(setup, history, evidence, rewiring)
     if len(changes) > 1:
-        return Undecided([describe_lines(*map(setup.named, (c.opened, c.closed, c.changed))) for c in changes])
-    one_device = len(set(model.layout.bus_of_channel[channels])) == 1
+        return Undecided([_describe(setup, change) for change in changes])
+    one_device = _devices(evidence, channels) == 1
     if changes and (not channels or len(changes[0].opened) or len(changes[0].closed)):
         simple = not one_device and len(changes[0].closed) + len(changes[0].changed) <= 1
         return changes[0] if simple or count > 5 else None
@@ -129,7 +165,7 @@ def _channel_gains(evidence: Evidence) -> Real:
     return best
 
 
-def _line_gains(evidence: Evidence, former: Sequence[FormerLine]) -> Real:
+def _line_gains(evidence: Evidence) -> Real:
     """How much of the cost a new impedance of each branch explains on its own, less the price."""
     model = evidence.model
     along, drive = projections(evidence.lines[0], evidence.values), evidence.lines[1]
@@ -139,15 +175,10 @@ def _line_gains(evidence: Evidence, former: Sequence[FormerLine]) -> Real:
         factor = 1 - np.sum(drive.conj() * along, axis=1) / (lengths * model.series[:, 0] + 1e-150)
         at_an_end = (model.adjacency().sum(axis=0)[model.pairs] == 1).any(axis=1)
         turn = np.abs(np.angle(factor))
-        lines[at_an_end & (turn > _TURN) & (np.abs(factor) > 0.5)] = 0
+        lines[at_an_end & (turn > TURN) & (np.abs(factor) > 0.5)] = 0
         # Under a steady load the data cannot choose. But a sensor hardly steps by just what a line would, and stays.
-        likely = at_an_end & (turn < _TURN / 4) & (np.abs(np.log(np.abs(factor) + 1e-9)) < 1.5) & (lines > 10 * ALARM)
-        likely &= len(evidence.samples) >= _PATIENCE
-        # Still less does it step by just what would bring a line back to what it was.
-        earlier = {line.pair: line.series[0] for line in former if line.series is not None}
-        was = np.array([earlier.get((a, b), 0) for a, b in model.pairs.tolist()]) / model.series[:, 0]
-        likely |= (was != 0) & (lines > 2 * ALARM) & (np.abs(factor - was) ** 2 * lines < 9 * np.abs(factor - 1) ** 2)
-        lines += 1.5 * MARGIN * likely
+        likely = at_an_end & (turn < TURN / 4) & (np.abs(np.log(np.abs(factor) + 1e-9)) < 1.5) & (lines > 10 * ALARM)
+        lines += 1.5 * MARGIN * likely * (len(evidence.samples) >= PATIENCE)
     return lines.reshape(-1, model.layout.terms).max(axis=1) - PRICE
 
 
@@ -171,7 +202,7 @@ def _is_frozen(evidence: Evidence) -> Mask:
 def _is_plausible(old: Model, change: Change) -> bool:
     """A line whose impedance turned far in angle, or became negative, is no line."""
     before, after = (old.layout.read_branches(change.changed, model.y) for model in (old, change.model))
-    return bool((np.abs(np.angle(np.sum(after * before.conj(), axis=1))) < _TURN).all())
+    return bool((np.abs(np.angle(np.sum(after * before.conj(), axis=1))) < TURN).all())
 
 
 def _follows_readings(evidence: Evidence, channels: list[int]) -> bool:
@@ -203,6 +234,10 @@ def _wrong_channels(evidence: Evidence) -> list[int]:
         if len(chosen) > 1 and _frees(evidence, fewer := [other for other in chosen if other != channel]):
             chosen = fewer
     return [int(channel) for channel in chosen]
+
+
+def _devices(evidence: Evidence, channels: list[int]) -> int:
+    return len(set(evidence.model.layout.bus_of_channel[channels]))
 
 
 def _frees(evidence: Evidence, channels: list[int]) -> bool:

@@ -15,6 +15,8 @@ from streamid.tracking.watch import ALARM, Baseline, chi_square_limit
 
 PRICE = 6  # what one more parameter of an explanation must gain
 MARGIN = 10  # by which an explanation must beat the next
+PATIENCE = 12  # tuples to wait before choosing between a line at the end of the grid and the sensor there
+TURN = 1  # radians, by which a line's impedance may change in angle
 
 
 class Evidence:
@@ -35,6 +37,9 @@ class Evidence:
         self.values: Complex = solve_triangular(root, residual.values, lower=True)
         self.directions: Complex = solve_triangular(root, residual.whitener, lower=True)
         self.cost = float(np.vdot(self.values, self.values).real)
+
+    def under(self, known: Knowledge) -> "Evidence":
+        return Evidence(known, self.baseline, self.samples, self.excused)
 
     @cached_property
     def lines(self) -> tuple[Complex, Complex]:

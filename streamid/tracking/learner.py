@@ -17,6 +17,7 @@ from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.tracking.drift import Drift
+from streamid.tracking.evidence import MARGIN, Evidence
 from streamid.tracking.samples import Sample, columns, extended
 from streamid.tracking.screening import reversed_currents, spikes
 from streamid.tracking.setup import Setup
@@ -61,7 +62,7 @@ class Learner:
     def add(self, sample: Sample) -> None:
         """Take a complete tuple. If there is a model, the caller has screened it."""
         self.seen += 1
-        self.__dict__.pop("_knowledge", None)
+        self._forget_knowledge()
         if self.baseline or not self.setup.config.tracking:
             self.moments.update(sample.z, sample.frames)
             if self.baseline and self.setup.config.tracking:
@@ -92,7 +93,7 @@ class Learner:
     def refit(self) -> Refined | None:
         """Fit afresh, topology included. A model that does not fit is no baseline."""
         self.due = self.seen + min(self.seen if self.baseline else self.seen // 2, _LONGEST_WAIT)
-        self.__dict__.pop("_knowledge", None)
+        self._forget_knowledge()
         kept, warm = self._unspiked(), self.model
         for _ in range(_TRIMMINGS):
             problem = self.problem(extended(self.moments, kept).read())
@@ -127,6 +128,15 @@ class Learner:
         self.drift.renew(self.baseline, np.inf if self.memory else self.seen / 3)
         return found
 
+    def has_outgrown(self, samples: Sequence[Sample]) -> bool:
+        """Whether these tuples may only show branches that the loads so far have left hidden."""
+        with suppress(Diverged), watched():
+            self.knowledge()
+            if self.baseline and (known := self._wider_knowledge):
+                evidence = Evidence(known, self.baseline, samples, frozenset())
+                return evidence.is_white(evidence.values, alarm=MARGIN)
+        return False
+
     def knowledge(self) -> Knowledge:
         """The model, brought up to date with the moments, and its covariance."""
         assert self.baseline
@@ -142,6 +152,22 @@ class Learner:
         model = self.baseline.model
         problem = replace(self.problem(self.moments.read()), layout=model.layout)
         return knowledge_of(problem, Linearisation(Residual(model, problem.factor), problem.priors(model)))
+
+    @cached_property
+    def _wider_knowledge(self) -> Knowledge | None:
+        """With a branch around every bus. None just after a change, when no data would hold those down."""
+        model = self._knowledge.model
+        problem, linked = replace(self.problem(self.moments.read()), layout=model.layout), model.adjacency()
+        if not problem.learns_noise:
+            return None
+        near = (linked @ linked.astype(float) > 0) & ~linked & ~model.bypasses(problem.junctions)
+        model = model.with_branches(np.argwhere(near & model.layout.possible))
+        point = Linearisation(Residual(model, problem.factor), problem.priors(model))
+        return replace(self._knowledge, model=model.moved(point.step), covariance=point.covariance)
+
+    def _forget_knowledge(self) -> None:
+        for name in ("_knowledge", "_wider_knowledge"):
+            self.__dict__.pop(name, None)
 
     def _unspiked(self) -> list[Sample]:
         if not self.held:

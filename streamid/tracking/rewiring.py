@@ -33,17 +33,17 @@ class Rewiring:
         return len(self.options[0])
 
 
-def find_rewiring(evidence: Evidence) -> Rewiring | None:
+def find_rewiring(evidence: Evidence, most: int = _MOST_PAIRS) -> Rewiring | None:
     """The fewest pairs of buses between which extra currents explain the tuples."""
     usual = evidence.model.line_charging
     if evidence.is_quiet:
         return Rewiring([_NO_PAIRS], usual)
     cable = 10 * usual if usual < 3e-5 * np.median(evidence.model.strength) else None  # among overhead lines
-    found = [_search(evidence, charging) for charging in (usual, cable) if charging]
+    found = [_search(evidence, charging, most) for charging in (usual, cable) if charging]
     return min(filter(None, found), key=lambda rewiring: rewiring.size, default=None)
 
 
-def _search(evidence: Evidence, charging: float) -> Rewiring | None:
+def _search(evidence: Evidence, charging: float, most: int) -> Rewiring | None:
     pairs, existing = _NO_PAIRS, evidence.model.adjacency()
 
     def exchanges(pairs: Index) -> Iterator[tuple[float, Index]]:
@@ -58,7 +58,7 @@ def _search(evidence: Evidence, charging: float) -> Rewiring | None:
     def explains(pairs: Index) -> bool:
         return evidence.is_white(_scan(evidence, pairs, charging)[0], len(pairs) * len(evidence.samples))
 
-    while len(pairs) < min(_MOST_PAIRS, len(evidence.values) - 1):
+    while len(pairs) < min(most, len(evidence.values) - 1):
         gain = _scan(evidence, pairs, charging)[1]
         pairs = np.vstack([pairs, np.unravel_index(gain.argmax(), gain.shape)])
         for _ in range(len(pairs) + 1):  # An early pick may have been a mix of two.

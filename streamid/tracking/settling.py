@@ -9,11 +9,12 @@ import numpy as np
 from streamid.arrays import Complex, Index
 from streamid.estimation.moments import RunningMoments
 from streamid.estimation.refined.descent import Diverged, Fit, descend, watched
-from streamid.estimation.refined.knowledge import FormerLine, Knowledge, Pair
+from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.likelihood import Derivatives
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.topology import blocks, significance
+from streamid.tracking.earlier import Earlier, FormerLine, Pair, former_lines
 from streamid.tracking.evidence import PRICE, Evidence
 from streamid.tracking.learner import knowledge_of
 from streamid.tracking.rewiring import Rewiring, wirings
@@ -38,9 +39,9 @@ class _Guess:
     free: frozenset[Pair]  # new branches, and old ones with a new impedance
 
 
-def settle(setup: Setup, former: Sequence[FormerLine], evidence: Evidence, rewiring: Rewiring) -> list[Change]:
+def settle(setup: Setup, history: Sequence[Earlier], evidence: Evidence, rewiring: Rewiring) -> list[Change]:
     """The change that fits best, followed by any other that comes close. Empty if none fits."""
-    trials = _Trials(setup, former, evidence, rewiring.charging)
+    trials = _Trials(setup, history, evidence, rewiring.charging)
     for pairs in rewiring.options:
         for wiring in wirings(evidence, pairs):
             trials.wiring(frozenset(map(tuple, wiring.tolist())))
@@ -57,11 +58,11 @@ def settle(setup: Setup, former: Sequence[FormerLine], evidence: Evidence, rewir
 
 
 class _Trials:
-    def __init__(self, setup: Setup, former: Sequence[FormerLine], evidence: Evidence, charging: float) -> None:
+    def __init__(self, setup: Setup, history: Sequence[Earlier], evidence: Evidence, charging: float) -> None:
         self._setup, self._evidence, self._charging, self._old = setup, evidence, charging, evidence.model
         self._existing = frozenset(map(tuple, self._old.pairs.tolist()))
-        self._former = former
-        self._familiar = {line.pair for line in former} - self._existing
+        self._former = former_lines(history)
+        self._familiar = self._former.keys() - self._existing
         self._fits: dict[_Guess, tuple[float, Problem, Fit] | None] = {}
         self._excused = np.isin(np.arange(len(self._old.noise)), list(evidence.excused))
         moments = RunningMoments.empty(len(self._excused))
@@ -118,8 +119,8 @@ class _Trials:
         """A line that fits as it once was is taken to be back."""
         fitted, back = self._fits[guess], list[FormerLine]()
         assert fitted
-        for line in self._former:
-            if line.pair in guess.free and line.series is not None:
+        for pair in sorted(guess.free):
+            if (line := self._former.get(pair)) and line.series is not None:
                 again = self._fit(guess, [*back, line])
                 if again and again[0] < fitted[0] + PRICE + line.series.size:
                     fitted, back = again, [*back, line]
@@ -142,7 +143,7 @@ class _Trials:
         known = replace(self._evidence.known, model=old).with_loose_shunts(np.unique(_array(touched)), self._charging)
         known = known.only_branches(np.array([tuple(pair) not in touched for pair in old.pairs.tolist()]))
         for line in back:
-            known = known.with_former(line)
+            known = line.put_into(known)
         new = ~known.model.adjacency()[tuple(free.T)]
         start = known.model.with_branches(free[new], self._first_values(guess)[new])
         if old.layout.islands(start.pairs) > old.layout.islands(old.pairs):

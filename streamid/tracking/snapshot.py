@@ -27,7 +27,8 @@ _DTYPES = ("|b1", "<i4", "<i8", "<f8", "<c16")
 
 def _from_version_1(data: dict[str, Any]) -> dict[str, Any]:
     """It kept only the names of the lines that had opened."""
-    data["tracker"]["former"] = [{"pair": pair} for pair in data["tracker"].pop("opened_before")]
+    opened = data["tracker"].pop("opened_before")
+    data["tracker"]["earlier"] = [{"lines": [{"pair": pair}], "absent": []} for pair in opened]
     return data
 
 

@@ -12,14 +12,16 @@ import numpy as np
 
 from streamid.arrays import Complex, Index
 from streamid.estimation.refined.descent import Diverged, watched
-from streamid.estimation.refined.knowledge import FormerLine, Knowledge
+from streamid.estimation.refined.knowledge import Knowledge
 from streamid.formats.events import TopologyChange
 from streamid.tracking.diagnosis import Faults, Undecided, dead_buses, diagnose, true_and_read
 from streamid.tracking.drift import LOOK_EVERY
+from streamid.tracking.earlier import Earlier, remembered
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence
 from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
+from streamid.tracking.recognition import with_loose_cliques
 from streamid.tracking.samples import Sample, columns
 from streamid.tracking.settling import Change
 from streamid.tracking.setup import Setup
@@ -45,7 +47,7 @@ class Tracker:
     run_length: int = 0
     run_start: float = 0.0
     causes: list[str] = field(default_factory=list)  # the likeliest, while there is doubt
-    former: list[FormerLine] = field(default_factory=list)
+    earlier: list[Earlier] = field(default_factory=list)
     history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
     t_start: float | None = None
     earlier_windows: int = 0  # from before the last change, which live on in the learner's memory
@@ -181,18 +183,23 @@ class Tracker:
         with suppress(Diverged), watched():
             if found := self.learner.drifted():
                 (since, shares), known, samples = found, self.learner.knowledge(), self.probation
-                memory, pairs = known.shifted(shares), known.model.pairs
+                model = replace(known.model, series=known.model.series * (1 + shares[:, None]))
+                memory, none = replace(known, model=model).loosened(np.abs(shares)), model.pairs[:0]
+                change = Change(model, memory, none, none, model.pairs[shares != 0])
                 self._end_probation(commit=False)
-                self._adopt(
-                    Change(memory.model, memory, pairs[:0], pairs[:0], pairs[shares != 0]), known, since, samples
-                )
+                self._adopt(with_loose_cliques(change, known.model), known, since, samples)
 
     def _investigate(self, samples: Sequence[Sample], since: float, excused: frozenset[int] | None = None) -> bool:
         """Act on the explanation of these tuples, if there is one."""
+        if excused is None and not self.health.excused and self.learner.has_outgrown(samples):
+            self.probation, self.suspects = [*self.probation, *(samples if self.run else ())], 0
+            self._end_probation(commit=True)
+            self.learner.due = self.learner.seen
+            return True
         verdict = None
         if evidence := self._evidence(samples, self.health.excused if excused is None else excused):
             with suppress(Diverged), watched():
-                verdict = diagnose(evidence, self.setup, self.former)
+                verdict = diagnose(evidence, self.setup, self.earlier)
         if isinstance(verdict, Undecided):
             self.causes = verdict.causes
             return False
@@ -217,8 +224,8 @@ class Tracker:
         self.learner, self.challenger = Learner.after_change(self.setup, change.model, change.memory), None
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
-        gone = [before.former((a, b)) for a, b in [*change.opened.tolist(), *change.changed.tolist()]]
-        self.former = list({line.pair: line for line in [*self.former, *gone]}.values())
+        named = np.vstack([change.opened, change.closed, change.changed])
+        self.earlier = remembered(self.earlier, Earlier.of(before, change.model, named))
         self._record_change(since, change.opened, change.closed, change.changed)
 
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:

@@ -10,10 +10,6 @@ from scipy.linalg import cho_factor, cho_solve
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.model import Model
 
-Pair = tuple[int, int]
-_WELL_KNOWN = 0.1  # Beyond this relative error an admittance is far from Gaussian.
-_WEAR = 0.01  # how much a line may differ when it comes back
-
 
 @dataclass(frozen=True)
 class Prior:
@@ -24,20 +20,46 @@ class Prior:
     precision: Complex
 
     def cost(self, model: Model) -> float:
-        offset = model.parameters[self.where] - self.mean
+        offset = self._offset(model)
         return float(np.vdot(offset, self.precision @ offset).real)
+
+    def gradient(self, model: Model) -> Complex:
+        return self._pulled_back(model, self.precision @ self._offset(model))
+
+    def curvature(self, model: Model) -> Complex:
+        return self._pulled_back(model, self._pulled_back(model, self.precision).conj().T)
+
+    def _offset(self, model: Model) -> Complex:
+        return model.parameters[self.where] - self.mean
+
+    def _pulled_back(self, model: Model, columns: Complex) -> Complex:
+        """Jᴴ columns, where J is the derivative of the offset."""
+        return columns
 
 
 @dataclass(frozen=True)
-class FormerLine:
-    """A branch as it was before it opened or changed, with its terms if they were known well.
+class _Memory(Prior):
+    """No data show the mean error of the currents, or of the voltages: Y and the shunts scale to make up for it.
 
-    They are kept as the sensors read them. The sensors' mean error would otherwise count twice when the line is back.
+    The Gaussian is blind along that scaling only at its own mean. Anywhere else it would seem to know those errors,
+    a little more with each change of the grid. So the admittances are compared as they would be at the mean's errors.
     """
 
-    pair: Pair
-    series: Complex | None = None
-    covariance: Complex | None = None
+    weights: Real  # (2, parameter): of the parameters in the two mean errors
+    powers: Real  # (parameter, 2): of those errors in each admittance
+
+    def _offset(self, model: Model) -> Complex:
+        parameters, scaling = self._scaling(model)
+        return parameters * np.exp(-scaling) - self.mean * (1 - scaling)
+
+    def _pulled_back(self, model: Model, columns: Complex) -> Complex:
+        parameters, scaling = self._scaling(model)
+        bend = (self.mean - parameters * np.exp(-scaling))[:, None] * self.powers
+        return (np.exp(-scaling).conj() * columns.T).T + self.weights.T @ (bend.conj().T @ columns)
+
+    def _scaling(self, model: Model) -> tuple[Complex, Complex]:
+        parameters = model.parameters[self.where]
+        return parameters, self.powers @ (self.weights @ (parameters - self.mean))
 
 
 @dataclass(frozen=True)
@@ -65,41 +87,18 @@ class Knowledge:
         covariance[terms, terms] += siemens**2
         return replace(self, covariance=covariance)
 
-    def shifted(self, shares: Complex) -> Self:
-        """With each branch changed by about its share, which is known no better than its own size."""
-        model, covariance = self.model, self.covariance.copy()
-        terms = np.arange(model.series.size)
-        covariance[terms, terms] += np.repeat(np.abs(shares * model.strength) ** 2, model.layout.terms)
-        return replace(self, model=replace(model, series=model.series * (1 + shares[:, None])), covariance=covariance)
+    def with_branches(self, pairs: Index, series: Complex, slopes: Complex, own: Complex) -> Self:
+        """With more branches, whose errors are `slopes` times the parameters', plus one with the covariance `own`."""
+        cross, at = slopes @ self.covariance, np.full(series.size, self.model.series.size)
+        columns = np.insert(cross.conj().T, at, own + cross @ slopes.conj().T, axis=0)
+        covariance = np.insert(np.insert(self.covariance, at, cross, axis=0), at, columns, axis=1)
+        return replace(self, model=self.model.with_branches(pairs, series), covariance=covariance)
 
-    def former(self, pair: Pair) -> FormerLine:
-        branch, k = self.model.pairs.tolist().index(list(pair)), self.model.layout.terms
-        series, slopes = self.model.series[branch], np.eye(k, len(self.covariance), k * branch)
-        slopes = slopes - np.outer(series, self._mean_error)
-        covariance = slopes @ self.covariance @ slopes.conj().T
-        if (
-            covariance.diagonal().real @ self.model.layout.active(np.array([pair]))[0]
-            > (_WELL_KNOWN * self.model.strength[branch]) ** 2
-        ):
-            return FormerLine(pair)
-        return FormerLine(pair, series / np.exp(self._mean_error @ self.model.parameters), covariance)
-
-    def with_former(self, line: FormerLine) -> Self:
-        assert line.series is not None
-        assert line.covariance is not None
-        series, end = line.series * np.exp(self._mean_error @ self.model.parameters), self.model.series.size
-        slopes, terms = np.outer(series, self._mean_error), [end] * len(series)
-        cross = slopes @ self.covariance
-        own = cross @ slopes.conj().T + line.covariance + (_WEAR * np.abs(series).max()) ** 2 * np.eye(len(series))
-        covariance = np.insert(self.covariance, terms, cross, axis=0)
-        covariance = np.insert(covariance, terms, np.insert(cross.conj().T, terms, own, axis=0), axis=1)
-        return replace(self, model=self.model.with_branches(np.array([line.pair]), series[None]), covariance=covariance)
-
-    @cached_property
-    def _mean_error(self) -> Real:
-        """The weights of the parameters in the logarithm of the factor that the sensors' errors put on all of Y."""
-        nodes = self.model.layout.nodes
-        return np.append(np.zeros(self.model.correction_span.start), np.repeat([1, -1], nodes) / nodes)
+    def loosened(self, shares: Real) -> Self:
+        """With each branch in doubt by its share of itself."""
+        model, covariance, terms = self.model, self.covariance.copy(), np.arange(self.model.series.size)
+        covariance[terms, terms] += np.repeat((shares * model.strength) ** 2, model.layout.terms)
+        return replace(self, covariance=covariance)
 
     def prior(self, model: Model, weight: float) -> Prior:
         """For a model that may have more branches, or fewer, in the same order."""
@@ -108,7 +107,16 @@ class Knowledge:
         position[tuple(model.pairs.T)] = np.arange(len(model.pairs))
         terms = position[tuple(known.model.pairs.T)][:, None] * model.layout.terms + np.arange(model.layout.terms)
         where = np.append(terms, np.arange(model.series.size, len(model.parameters)))
-        return Prior(where, known.model.parameters, weight * known._precision)
+        return _Memory(where, known.model.parameters, weight * known._precision, *known.mean_errors)
+
+    @cached_property
+    def mean_errors(self) -> tuple[Real, Real]:
+        """The parameters' weights in the mean errors of currents and voltages, and the powers of those in them."""
+        model, n = self.model, self.model.layout.nodes
+        counted = np.repeat(np.eye(2), n, axis=1) * (~self.idle & model.layout.used_channels)
+        weights = np.zeros((2, len(self.covariance)))
+        weights[:, model.correction_span] = counted / np.maximum(counted.sum(axis=1, keepdims=True), 1)
+        return weights, np.repeat([[1.0, -1], [1, 0], [0, 0]], [model.series.size, model.shunt.size, 2 * n], axis=0)
 
     @cached_property
     def _precision(self) -> Complex:

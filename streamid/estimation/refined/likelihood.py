@@ -81,7 +81,7 @@ class Linearisation:
         self.derivatives = residual.derivatives()
         curvature = self.derivatives.information()
         for prior in priors:
-            curvature[np.ix_(prior.where, prior.where)] += prior.precision
+            curvature[np.ix_(prior.where, prior.where)] += prior.curvature(self.model)
         # Damping keeps a branch of which the data say little from taking steps larger than itself.
         series = np.arange(self.model.series.size)
         curvature[series, series] += damping * np.repeat(
@@ -116,19 +116,21 @@ class Linearisation:
             values = self.residual.leverage @ (residual.leverage.conj().T @ values)
         gradient = self.derivatives.gradient(values)
         for prior in self.priors:
-            gradient[prior.where] += prior.precision @ (residual.model.parameters[prior.where] - prior.mean)
+            gradient[prior.where] += prior.gradient(residual.model)
         return gradient
 
     def _solve(self, vector: Complex) -> Complex:
         return self._scale * cho_solve((self._root, False), self._scale * vector, check_finite=False)
 
-    def half_solve(self, columns: Complex) -> Complex:
-        """X with XᴴX = columnsᴴ H⁻¹ columns."""
-        return solve_triangular(self._root, self._scale[:, None] * columns, trans="C", check_finite=False)
-
-    def finish_solve(self, half: Complex) -> Complex:
-        """H⁻¹ columns, from `half_solve(columns)`."""
-        return self._scale[:, None] * solve_triangular(self._root, half, check_finite=False)
+    def admit(self, new: Derivatives) -> tuple[Complex, Complex, Complex]:
+        """For further parameters, with all else refitted: their score, their information, and how far each of the
+        model's parameters gives way to them.
+        """
+        cross, own = self.derivatives.against(new), new.against(new)
+        half = solve_triangular(self._root, self._scale[:, None] * cross, trans="C", check_finite=False)
+        score = -new.gradient(self.residual.values) - cross.conj().T @ self.step
+        information = own - half.conj().T @ half + np.diag(1e-9 * own.diagonal().real + 1e-100)
+        return score, information, self._scale[:, None] * solve_triangular(self._root, half, check_finite=False)
 
     @cached_property
     def covariance(self) -> Complex:

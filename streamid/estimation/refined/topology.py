@@ -105,13 +105,9 @@ class Candidates:
 
     @classmethod
     def of(cls, point: Linearisation, pairs: Index) -> "Candidates":
-        new = point.residual.branch_derivatives(pairs)
-        cross, own = point.derivatives.against(new), new.against(new)
-        half = point.half_solve(cross)
-        score = -new.gradient(point.residual.values) - cross.conj().T @ point.step
-        floor = np.where(point.model.layout.active(pairs).ravel(), 1e-9 * own.diagonal().real + 1e-100, 1)
-        information = own - half.conj().T @ half + np.diag(floor)
-        return cls(point.model.layout, pairs, score, information, point.finish_solve(half))
+        score, information, influence = point.admit(point.residual.branch_derivatives(pairs))
+        information += np.diag(~point.model.layout.active(pairs).ravel())
+        return cls(point.model.layout, pairs, score, information, influence)
 
     def select(self, most: int) -> Index:
         """The most significant candidate, then the most significant given that one, and so on."""

@@ -10,6 +10,7 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.shifts import unnoticed
 from streamid.estimation.refined.topology import Candidates, blocks, significance, threshold
+from streamid.estimation.refined.unseen import unseen
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     siemens = 1 / np.abs(layout.base)[layout.bus_of]  # The error is that of Y as it is published.
     weights = np.prod(1 / np.abs(layout.base)[model.pairs], axis=1) ** 2
     overlap = ((u.conj().T * siemens**2) @ u) ** 2  # ‖ΔY‖² = Δyᴴ overlap Δy
-    squared = np.vdot(overlap, cov[terms, terms]).real + _unseen(
-        problem.junctions, point, candidates, fold * siemens, u * siemens[:, None], inflation
-    )
+    squared = np.vdot(overlap, cov[terms, terms]).real + unseen(problem, point, candidates, fold * siemens, inflation)
     squared += _skewed(model, cov.diagonal()[series].real, gone) @ overlap.diagonal()[series].real
     squared += 8 * model.strength[doubtful] ** 2 @ weights[doubtful]  # four entries lost, and four gained
 
@@ -140,35 +139,3 @@ def _doubtful(
         widened = series[branch] + inflation * gives @ variance @ gives.conj().mT
         doubtful[branch] = significance(model.series[branch] - (gives @ value)[..., 0], widened).min() < limit
     return doubtful
-
-
-def _unseen(
-    junctions: Mask, point: Linearisation, candidates: Candidates, fold: Complex, u: Complex, inflation: float
-) -> float:
-    """The expected squared error from branches that are real but too weak to be found.
-
-    Eliminating an unmetered junction joins all its neighbours, some of them faintly. A grid that shows triangles is
-    therefore likely to hide more of them, and one that shows none is not.
-    """
-    model, layout, k = point.model, point.model.layout, point.model.layout.terms
-    linked = model.adjacency().astype(float)
-    paths = linked @ linked
-    closed = np.sum(paths * linked) / max(np.sum(paths) - np.trace(paths), 1)
-    near = ((paths > 0) & ~model.bypasses(junctions))[tuple(candidates.pairs.T)]
-    if not closed or not near.any():
-        return 0.0
-    own = blocks(candidates.information, k)[near]
-    score = candidates.score.reshape(-1, k)[near]
-    statistic, limit = significance(score, own) / inflation, threshold(layout)
-    # A real branch that was missed has a statistic of up to the threshold: take a quarter of it as typical.
-    spread = limit / 4 / k
-    odds = closed / max(1 - closed, 0.1) * np.exp(np.minimum(statistic * spread / (1 + spread), 50)) / (1 + spread) ** k
-    gives, new = (
-        candidates.influence[: u.shape[1], np.repeat(near, k)],
-        fold.T @ layout.incidence(candidates.pairs[near]),
-    )
-    moved = (u.conj().T @ u) ** 2 @ gives - 2 * (u.conj().T @ new) ** 2
-    change = np.linalg.norm(new, axis=0) ** 4 + np.sum(gives.conj() * moved, axis=0).real
-    variance = np.linalg.inv(own).diagonal(axis1=1, axis2=2).real * inflation
-    sizes = np.sum(change.reshape(-1, k) * variance, axis=1) * (1 + statistic / k)
-    return float(np.sum(odds / (1 + odds) * np.maximum(sizes, 0)))
