@@ -38,6 +38,7 @@ class Undecided:
     """The explanations between which the tuples cannot yet choose."""
 
     causes: list[str]
+    either: Change | None = None  # one that leaves room for them all, and names nothing
 
 
 def dead_buses(layout: Layout, scale: Real, z: Complex, excused: frozenset[int]) -> Mask:
@@ -115,7 +116,7 @@ def _explain(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Fa
             could_be_line |= not _follows_readings(evidence, [channel])
         if could_be_line and line_gains[line] > 0:
             lines = describe_lines([], [], setup.named(model.pairs[[line]]))
-            return Undecided([lines, f"{setup.channels[channel]} is faulty"])
+            return Undecided([lines, f"{setup.channels[channel]} is faulty"], _either(evidence, line, channel))
         return None if could_be_line or best - second < MARGIN else _named(evidence, [channel])
     for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
         ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
@@ -146,8 +147,25 @@ def _explain(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Fa
     if changes and _is_plausible(model, changes[0]):
         return changes[0] if count > 3 and not _follows_readings(evidence, channels) else None
     if channels and count > 2 and not faint and (one_device or not rewiring or unknowns >= len(channels)):
-        return None if _is_mere_drop(evidence)[channels].all() else _named(evidence, channels)
+        faults = _named(evidence, channels)
+        # The current and the voltage of several devices are what a tie at an unmetered junction seems to spoil.
+        mixed = rewiring and not one_device and min(channels) < model.layout.nodes <= max(channels)
+        vague = {"ratio", "erratic"} & set(faults.kinds.values())
+        return None if _is_mere_drop(evidence)[channels].all() or (mixed and vague) else faults
     return None
+
+
+def _either(evidence: Evidence, line: int, channel: int) -> Change | None:
+    """The line's admittance and the channel's ratio are both left to be learned anew, if the error is small."""
+    known = evidence.known
+    error = np.linalg.norm(np.subtract(*true_and_read(evidence, [channel])))
+    drop = np.linalg.norm(evidence.lines[1].reshape(len(known.model.pairs), -1)[line])
+    if channel < known.model.layout.nodes or error > drop / 2:
+        return None
+    known = known.loosened(3 * error / drop * (np.arange(len(known.model.pairs)) == line))
+    covariance, k, none = known.covariance, known.model.correction_span.start + channel, known.model.pairs[:0]
+    covariance[k, k] += (3 * error / np.linalg.norm(evidence.readings[channel])) ** 2
+    return Change(known.model, known, none, none, none)
 
 
 def _channel_gains(evidence: Evidence) -> Real:

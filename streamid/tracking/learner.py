@@ -14,6 +14,7 @@ from streamid.estimation.refined.descent import Diverged, descend, watched
 from streamid.estimation.refined.fit import Refined, refine
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.likelihood import Linearisation, Residual
+from streamid.estimation.refined.misfit import WANDER, lasting_shares
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.tracking.drift import Drift
@@ -52,7 +53,7 @@ class Learner:
     @classmethod
     def after_change(cls, setup: Setup, model: Model, memory: Knowledge) -> "Learner":
         baseline = Baseline(model, memory.scale, memory.frames, np.inf)
-        return replace(cls.cold(setup), due=4, baseline=baseline, memory=memory)
+        return replace(cls.cold(setup), due=4, baseline=baseline, memory=memory.eased())
 
     @property
     def model(self) -> Model | None:
@@ -187,4 +188,8 @@ def knowledge_of(problem: Problem, point: Linearisation) -> Knowledge:
 
 
 def _baseline(problem: Problem, model: Model) -> Baseline:
-    return Baseline(model, problem.scale, problem.frames, problem.moments.count if problem.learns_noise else np.inf)
+    """An error that wanders does not average out as noise does, so it counts as that much more noise."""
+    if not problem.learns_noise:
+        return Baseline(model, problem.scale, problem.frames, np.inf)
+    noise = model.noise * (1 + WANDER * np.maximum(*lasting_shares(problem, Residual(model, problem.factor))))
+    return Baseline(replace(model, noise=noise), problem.scale, problem.frames, problem.moments.count)

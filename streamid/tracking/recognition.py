@@ -110,6 +110,21 @@ class Recogniser:
         return replace(change, opened=opened, closed=closed, changed=changed)
 
 
+def differences(old: Knowledge, new: Knowledge) -> list[Index] | None:
+    """The branches that opened, closed and changed between two fits, as far as the errors of both let one tell."""
+    layout, variance = old.model.layout, np.zeros((old.model.layout.buses,) * 2)
+    for each in (old, new):
+        terms = each.covariance.diagonal()[: each.model.series.size].real.reshape(each.model.series.shape)
+        variance[tuple(each.model.pairs.T)] += np.sum(terms * layout.uncoupled(each.model.pairs), axis=1)
+    before, after = np.triu(old.model.adjacency()), np.triu(new.model.adjacency())
+    size = layout.between_buses(np.abs(new.model.y - old.model.y))
+    moved = (size**2 > 16 * variance) | (before != after)
+    grouped = around(np.argwhere(moved), old.model, new.model)
+    moved &= ~grouped | (size >= _WORTH_NAMING * size[grouped].max(initial=0))
+    lists = [np.argwhere(moved & each) for each in (before & ~after, after & ~before, before & after)]
+    return lists if any(map(len, lists)) else None
+
+
 def with_loose_cliques(change: Change, old: Model) -> Change:
     """A change that was found branch by branch may have moved the rest of a clique as much, unseen so far."""
     named: Index = np.vstack([change.opened, change.closed, change.changed])

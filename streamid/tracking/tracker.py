@@ -21,7 +21,7 @@ from streamid.tracking.evidence import MARGIN, PRICE, Evidence
 from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
-from streamid.tracking.recognition import with_loose_cliques
+from streamid.tracking.recognition import differences, with_loose_cliques
 from streamid.tracking.samples import Sample, columns
 from streamid.tracking.settling import Change
 from streamid.tracking.setup import Setup
@@ -29,6 +29,7 @@ from streamid.tracking.setup import Setup
 _PROBATION = 32  # tuples
 _LONGEST_PROBATION = 128  # while a small change is suspected
 _EVIDENCE = 32  # the most tuples of a run that are looked at
+_LONGEST_DOUBT = 64  # tuples, between a line and a sensor
 _HISTORY = 200
 _STEADY = 30  # tuples that a wrong ratio must last before it is divided out
 _CHALLENGER_LIFE = 5000  # tuples
@@ -202,7 +203,7 @@ class Tracker:
                 verdict = diagnose(evidence, self.setup, self.earlier)
         if isinstance(verdict, Undecided):
             self.causes = verdict.causes
-            return False
+            verdict = verdict.either if max(self.run_length, self.suspects) >= _LONGEST_DOUBT else None
         if not evidence or verdict is None or (excused is not None and isinstance(verdict, Faults)):
             return False
         if isinstance(verdict, Faults) and len(samples) == self.run_length == 2:
@@ -225,8 +226,9 @@ class Tracker:
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
         named = np.vstack([change.opened, change.closed, change.changed])
-        self.earlier = remembered(self.earlier, Earlier.of(before, change.model, named))
-        self._record_change(since, change.opened, change.closed, change.changed)
+        if len(named) or not np.array_equal(before.model.layout.live, change.model.layout.live):
+            self.earlier = remembered(self.earlier, Earlier.of(before, change.model, named))
+            self._record_change(since, change.opened, change.closed, change.changed)
 
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
         assert self.learner.baseline
@@ -357,16 +359,10 @@ class Tracker:
 
     def _start_over(self, challenger: Learner) -> None:
         """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
-        old, since = self.learner.baseline, self.run_start
+        old, since = self.learner.baseline and self.learner.knowledge(), self.doubt_since or self.challenged_at
         self._end_probation(commit=False)
         self.outliers += self.learner.spikes
         self.learner, self.challenger, self.earlier_windows, self.t_start = challenger, None, 0, self.challenged_at
         self.revision += 1
-        if old and challenger.baseline:
-            before, after = np.triu(old.model.adjacency()), np.triu(challenger.baseline.model.adjacency())
-            moved = old.model.layout.between_buses(
-                np.abs(challenger.baseline.model.y - old.model.y) - 0.1 * np.abs(old.model.y)
-            )
-            lists = [np.argwhere(each) for each in (before & ~after, after & ~before, before & after & (moved > 0))]
-            if any(map(len, lists)):
-                self._record_change(since, *lists)
+        if old and (lists := differences(old, challenger.knowledge())):
+            self._record_change(since, *lists)

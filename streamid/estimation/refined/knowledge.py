@@ -10,6 +10,8 @@ from scipy.linalg import cho_factor, cho_solve
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.model import Model
 
+_EASE = 3  # standard deviations
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -98,6 +100,23 @@ class Knowledge:
         """With each branch in doubt by its share of itself."""
         model, covariance, terms = self.model, self.covariance.copy(), np.arange(self.model.series.size)
         covariance[terms, terms] += np.repeat((shares * model.strength) ** 2, model.layout.terms)
+        return replace(self, covariance=covariance)
+
+    def eased(self) -> Self:
+        """With room for what a Gaussian leaves out: the product of the errors of a line's admittance and its drop.
+
+        The drop is as uncertain as the charging behind the line, but their product with the admittance is known very
+        closely. Held to a straight line, that would bend the admittance once new tuples move the charging.
+        """
+        model, n, size = self.model, self.model.layout.nodes, self.model.series.size
+        u, voltages = model.layout.incidence(model.pairs), slice(-n, None)
+        drops = u.T * self.scale[n:]
+        variance = self.covariance.diagonal()[:size].real * model.layout.uncoupled(model.pairs).ravel()
+        variance *= np.sum(drops @ self.covariance[voltages, voltages] * drops, axis=1).real
+        y = model.layout.assemble(model.pairs, model.series) + 1e-9 * model.strength.max() * np.eye(n)
+        shifts = np.linalg.solve(y, u) / self.scale[n:, None] * np.sqrt(np.abs(variance)) * _EASE
+        covariance = self.covariance.copy()
+        covariance[voltages, voltages] += shifts @ shifts.conj().T
         return replace(self, covariance=covariance)
 
     def prior(self, model: Model, weight: float) -> Prior:

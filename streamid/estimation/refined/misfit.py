@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import Complex, Index
-from streamid.estimation.refined.likelihood import Linearisation
+from streamid.arrays import Complex, Index, Real
+from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.noise import frame_deviation
 from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
 
+WANDER = 128  # tuples, for which an error that outlasts one is taken to last
 _EXCESS = 1.5  # times the largest variance that chance gives to any direction
 _PREDICTABLE = 0.2  # the share of a direction's variance that the data may explain
 _NOISIEST = 30  # times the median deviation of the channels of its kind,
@@ -47,7 +48,7 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
         1.0, (np.sum(strength**2) - 2 * np.sqrt(freedom)) / freedom, power.mean() - 0.1 - 3 / np.sqrt(rows * count)
     )
 
-    inflation = max(inflation, _persistence(problem, point))
+    inflation = max(inflation, _persistence(problem, residual))
 
     judged = ~problem.idle & model.layout.used_channels
     deviation = frame_deviation(problem, model) / np.sqrt(problem.frames)
@@ -61,15 +62,25 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
     )
 
 
-def _persistence(problem: Problem, point: Linearisation) -> float:
-    """How many tuples are worth one, because their errors last from one to the next: (1 + ρ) / (1 − ρ)."""
-    moments, reader = problem.moments, point.residual.whitener * point.model.correction
+def lasting_shares(problem: Problem, residual: Residual) -> tuple[float, Real]:
+    """The share of the residual that outlasts a tuple, beyond chance: in all, and along each channel."""
+    moments, reader = problem.moments, residual.whitener * residual.model.correction
     if moments.steps is None or moments.count < 20:
-        return 1.0
+        return 0.0, np.zeros(len(moments.mean))
     floor = np.diag(NOISE_FLOOR * problem.scale**2)
-    steps, whole = (np.vdot(reader, reader @ (each + floor)).real for each in (moments.steps, moments.cov))
-    rho = np.clip(1 - steps / whole - 2 / np.sqrt(len(reader) * moments.count), 0, 0.999)
-    return float((1 + rho) / (1 - rho))
+    steps, whole = (
+        np.sum(residual.leverage.conj() * (reader @ each @ reader.conj().T @ residual.leverage), axis=0).real
+        for each in (moments.steps + floor, moments.cov)
+    )
+    overall = 1 - steps.sum() / whole.sum() - 2 / np.sqrt(len(reader) * moments.count)
+    each = 1 - steps / np.maximum(whole, 1e-150) - 3 / np.sqrt(moments.count)
+    return float(np.clip(overall, 0, 0.999)), np.clip(each, 0, 1)
+
+
+def _persistence(problem: Problem, residual: Residual) -> float:
+    """How many tuples are worth one. Errors that last may fade as ρᵏ, or be a slow wander under fresh noise."""
+    rho = lasting_shares(problem, residual)[0]
+    return max((1 + rho) / (1 - rho), 1 + rho * min(problem.moments.count / 8, WANDER))
 
 
 def _buses(point: Linearisation, direction: Complex) -> Index:
