@@ -14,7 +14,7 @@ from streamid.estimation.refined.descent import Diverged, descend, watched
 from streamid.estimation.refined.fit import Refined, refine
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.likelihood import Linearisation, Residual
-from streamid.estimation.refined.misfit import WANDER, lasting_shares
+from streamid.estimation.refined.misfit import wander
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.tracking.drift import Drift
@@ -50,10 +50,10 @@ class Learner:
     def cold(cls, setup: Setup) -> "Learner":
         return cls(setup, RunningMoments.empty(len(setup.channels), setup.decay), due=3 * setup.layout.nodes // 2 + 10)
 
-    @classmethod
-    def after_change(cls, setup: Setup, model: Model, memory: Knowledge) -> "Learner":
-        baseline = Baseline(model, memory.scale, memory.frames, np.inf)
-        return replace(cls.cold(setup), due=4, baseline=baseline, memory=memory.eased())
+    def after_change(self, model: Model, memory: Knowledge) -> "Learner":
+        assert self.baseline
+        baseline = Baseline(model, memory.scale, memory.frames, np.inf, self.baseline.wander)
+        return replace(self.cold(self.setup), due=4, baseline=baseline, memory=memory.eased(baseline.lasting))
 
     @property
     def model(self) -> Model | None:
@@ -100,7 +100,7 @@ class Learner:
             problem = self.problem(extended(self.moments, kept).read())
             if not (fit := refine(problem, warm)):
                 break
-            baseline, warm = _baseline(problem, fit.model), fit.model
+            baseline, warm = self._baseline(problem, fit.model), fit.model
             normal = list(compress(self.held, ~baseline.watch().spikes(self.held))) if self.held else []
             if [sample.t for sample in normal] == [sample.t for sample in kept] or len(normal) < 0.8 * len(self.held):
                 break
@@ -144,7 +144,10 @@ class Learner:
         if self.fitted_at != self.seen:
             problem = self.problem(self.moments.read())
             problem = replace(problem, layout=self.baseline.model.layout)
-            self.baseline, self.fitted_at = _baseline(problem, descend(problem, self.baseline.model).model), self.seen
+            self.baseline, self.fitted_at = (
+                self._baseline(problem, descend(problem, self.baseline.model).model),
+                self.seen,
+            )
         return self._knowledge
 
     @cached_property
@@ -166,6 +169,14 @@ class Learner:
         point = Linearisation(Residual(model, problem.factor), problem.priors(model))
         return replace(self._knowledge, model=model.moved(point.step), covariance=point.covariance)
 
+    def _baseline(self, problem: Problem, model: Model) -> Baseline:
+        if not problem.learns_noise:
+            return Baseline(
+                model, problem.scale, problem.frames, np.inf, self.baseline.wander if self.baseline else None
+            )
+        lasting = wander(problem, Residual(model, problem.factor))
+        return Baseline(model, problem.scale, problem.frames, problem.moments.count, lasting)
+
     def _forget_knowledge(self) -> None:
         for name in ("_knowledge", "_wider_knowledge"):
             self.__dict__.pop(name, None)
@@ -185,11 +196,3 @@ def knowledge_of(problem: Problem, point: Linearisation) -> Knowledge:
     live = problem.layout.live_channels | problem.layout.eliminated[problem.layout.bus_of_channel]
     idle = np.where(live, problem.idle, problem.memory.idle if problem.memory else False)
     return Knowledge(point.model, point.undamped().covariance, problem.scale, idle, problem.frames)
-
-
-def _baseline(problem: Problem, model: Model) -> Baseline:
-    """An error that wanders does not average out as noise does, so it counts as that much more noise."""
-    if not problem.learns_noise:
-        return Baseline(model, problem.scale, problem.frames, np.inf)
-    noise = model.noise * (1 + WANDER * np.maximum(*lasting_shares(problem, Residual(model, problem.factor))))
-    return Baseline(replace(model, noise=noise), problem.scale, problem.frames, problem.moments.count)

@@ -222,7 +222,7 @@ class Tracker:
     def _adopt(self, change: Change, before: Knowledge, since: float, samples: Sequence[Sample]) -> None:
         self.earlier_windows += self.learner.moments.tuples
         self.outliers += self.learner.spikes
-        self.learner, self.challenger = Learner.after_change(self.setup, change.model, change.memory), None
+        self.learner, self.challenger = self.learner.after_change(change.model, change.memory), None
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
         named = np.vstack([change.opened, change.closed, change.changed])

@@ -1,5 +1,6 @@
 """The quick tests that every tuple gets. They ignore the model's own error, so an alarm is only a reason to look."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from scipy.special import gammainccinv
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.likelihood import Residual
+from streamid.estimation.refined.misfit import WANDER
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.shifts import Shifts
 from streamid.tracking.samples import Sample, weighted
@@ -31,6 +33,16 @@ class Baseline:
     scale: Real
     frames: float
     count: float
+    wander: Real | None = None  # each channel's variance that outlasts a tuple
+
+    @property
+    def lasting(self) -> Real:
+        return np.zeros(len(self.scale)) if self.wander is None else self.wander
+
+    @property
+    def noise(self) -> Real:
+        """At its upper limit. An error that wanders does not average out, so it counts as that much more noise."""
+        return (self.model.noise + WANDER * self.lasting) * (1 + 3 / math.sqrt(self.count))
 
     def watch(self, excused: frozenset[int] = frozenset()) -> "Watch":
         """The tests without the channels in `excused`."""
@@ -43,7 +55,7 @@ class Baseline:
     def tolerant_noise(self, excused: frozenset[int], largest: Real | None = None) -> Real:
         """Noise that is safe to judge by. `largest` holds the sizes that the channels reach in the tuples judged."""
         n = self.model.layout.nodes
-        noise = self.model.noise * (1 + 3 / np.sqrt(self.count))
+        noise = self.noise
         noise[:n] *= (
             _CURRENT_ALLOWANCE
             if largest is None
@@ -61,7 +73,7 @@ class Baseline:
 
     @cached_property
     def shifts(self) -> Shifts:
-        return Shifts(replace(self.model, noise=self.model.noise * (1 + 3 / np.sqrt(self.count))), self.frames)
+        return Shifts(replace(self.model, noise=self.noise), self.frames)
 
     @cached_property
     def _watches(self) -> dict[frozenset[int], "Watch"]:

@@ -72,7 +72,7 @@ def _starts(problem: Problem, warm: Model | None) -> Iterator[tuple[Model, Real 
     sizes, noise, noisy = np.zeros((layout.nodes,) * 2), problem.relative_noise, False
     hopeless = problem.moments.count < 10 * layout.nodes
     if len(keep) > 1 and layout.metered[layout.live_channels[: layout.nodes]].all():
-        dense = wcwf(problem.moments.at(keep))
+        dense = wcwf(problem.fitted.at(keep))
         sizes[np.ix_(keep, keep)], noise, noisy = np.abs(dense.y + dense.y.T), dense.noise, dense.rel_error > 0.3
         hopeless = not dense.rel_error < _HOPELESS
     if hopeless and layout.buses > _LARGE:

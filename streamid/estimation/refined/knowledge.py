@@ -102,11 +102,11 @@ class Knowledge:
         covariance[terms, terms] += np.repeat((shares * model.strength) ** 2, model.layout.terms)
         return replace(self, covariance=covariance)
 
-    def eased(self) -> Self:
-        """With room for what a Gaussian leaves out: the product of the errors of a line's admittance and its drop.
+    def eased(self, wander: Real) -> Self:
+        """With room for the channels' `wander`, and for the product of the errors of a line's admittance and drop.
 
-        The drop is as uncertain as the charging behind the line, but their product with the admittance is known very
-        closely. Held to a straight line, that would bend the admittance once new tuples move the charging.
+        The drop is as uncertain as the charging behind the line, yet the three together are known very closely.
+        A Gaussian holds them to a plane, which would bend the admittance once new tuples move the charging.
         """
         model, n, size = self.model, self.model.layout.nodes, self.model.series.size
         u, voltages = model.layout.incidence(model.pairs), slice(-n, None)
@@ -117,6 +117,7 @@ class Knowledge:
         shifts = np.linalg.solve(y, u) / self.scale[n:, None] * np.sqrt(np.abs(variance)) * _EASE
         covariance = self.covariance.copy()
         covariance[voltages, voltages] += shifts @ shifts.conj().T
+        covariance[-2 * n :, -2 * n :] += np.diag(_EASE**2 * wander / self.scale**2)
         return replace(self, covariance=covariance)
 
     def prior(self, model: Model, weight: float) -> Prior:

@@ -30,10 +30,11 @@ class Misfit:
 
 def misfit(problem: Problem, point: Linearisation) -> Misfit:
     residual, model, count = point.residual, point.model, problem.freedom
+    worth = count / (1.5 if problem.wanders else 1)
     values = residual.values[:, :-1]
     rows, n = len(values), model.layout.nodes
     power, directions = np.linalg.eigh(values @ values.conj().T / count)
-    edge = (1 + np.sqrt(rows / count) + 2 / np.sqrt(count)) ** 2
+    edge = (1 + np.sqrt(rows / worth) + 2 / np.sqrt(worth)) ** 2
     suspect = directions[:, -1] if power[-1] > _EXCESS * edge else None
 
     # Under the model the residual is independent of the denoised data. What follows them is a wrong structure.
@@ -62,8 +63,15 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
     )
 
 
-def lasting_shares(problem: Problem, residual: Residual) -> tuple[float, Real]:
-    """The share of the residual that outlasts a tuple, beyond chance: in all, and along each channel."""
+def wander(problem: Problem, residual: Residual) -> Real:
+    """For each channel, the variance of the error that outlasts a tuple."""
+    overall, each = _lasting(problem, residual)
+    wandering: Real = np.maximum(overall, each) * residual.model.noise
+    return wandering
+
+
+def _lasting(problem: Problem, residual: Residual) -> tuple[float, Real]:
+    """The part of the residual that outlasts a tuple beyond chance, over the noise: in all, and along each channel."""
     moments, reader = problem.moments, residual.whitener * residual.model.correction
     if moments.steps is None or moments.count < 20:
         return 0.0, np.zeros(len(moments.mean))
@@ -72,14 +80,16 @@ def lasting_shares(problem: Problem, residual: Residual) -> tuple[float, Real]:
         np.sum(residual.leverage.conj() * (reader @ each @ reader.conj().T @ residual.leverage), axis=0).real
         for each in (moments.steps + floor, moments.cov)
     )
-    overall = 1 - steps.sum() / whole.sum() - 2 / np.sqrt(len(reader) * moments.count)
-    each = 1 - steps / np.maximum(whole, 1e-150) - 3 / np.sqrt(moments.count)
-    return float(np.clip(overall, 0, 0.999)), np.clip(each, 0, 1)
+    noise = np.maximum(steps if problem.wanders else whole, 1e-150)
+    overall = (whole - steps).sum() / noise.sum() - 2 / np.sqrt(len(reader) * moments.count)
+    return max(float(overall), 0), (whole - steps) / noise - 3 / np.sqrt(moments.count)
 
 
 def _persistence(problem: Problem, residual: Residual) -> float:
     """How many tuples are worth one. Errors that last may fade as ρᵏ, or be a slow wander under fresh noise."""
-    rho = lasting_shares(problem, residual)[0]
+    if problem.wanders:
+        return 1.5  # Each change shares a tuple with the next.
+    rho = min(_lasting(problem, residual)[0], 0.999)
     return max((1 + rho) / (1 - rho), 1 + rho * min(problem.moments.count / 8, WANDER))
 
 

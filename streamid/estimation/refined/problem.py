@@ -1,6 +1,6 @@
 """The data of a fit, and what is assumed before seeing it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -112,8 +112,31 @@ class Problem:
         )
 
     @cached_property
+    def wanders(self) -> bool:
+        """Whether the sensors' errors outlast a tuple, in most of the directions that hold nothing but errors."""
+        moments, rows = self.moments, int(self.layout.metered.sum())
+        if moments.steps is None or moments.count < 3 * self.layout.nodes + 20:
+            return False
+        heard = np.flatnonzero((moments.rms > 0) & self.layout.used_channels)
+        whole, steps = (
+            (each / np.outer(self.scale, self.scale))[np.ix_(heard, heard)] + NOISE_FLOOR * np.eye(len(heard))
+            for each in (moments.cov, moments.steps)
+        )
+        quiet = np.linalg.eigh(whole + steps)[1][
+            :, : max(1, 3 * (len(heard) - self.layout.live_channels.sum() // 2) // 4)
+        ]
+        ratios = np.divide(*(np.sum(quiet.conj() * (each @ quiet), axis=0).real for each in (whole, steps)))
+        return bool(np.median(ratios) > 1.03 + 6 / np.sqrt(moments.count * max(rows, 1)))
+
+    @cached_property
+    def fitted(self) -> Moments:
+        """The changes from one tuple to the next obey Y as well, and are nearly free of errors that wander."""
+        steps = self.moments.steps
+        return replace(self.moments, cov=steps, steps=None) if steps is not None and self.wanders else self.moments
+
+    @cached_property
     def _spectrum(self) -> tuple[Real, Complex]:
-        power, vectors = np.linalg.eigh(self.moments.cov / np.outer(self.scale, self.scale))
+        power, vectors = np.linalg.eigh(self.fitted.cov / np.outer(self.scale, self.scale))
         return np.maximum(power, 0) + NOISE_FLOOR, vectors
 
     @property

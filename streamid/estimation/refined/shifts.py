@@ -4,7 +4,7 @@ The test is of the admittance being (1 + α) times the model's. On a model that 
 the share of the change that the fit has not followed, and the statistic errs on the small side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 from streamid.arrays import Complex, Real
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.likelihood import Residual
+from streamid.estimation.refined.misfit import WANDER, wander
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 
@@ -67,11 +68,12 @@ class Shifts:
         return Shift((worth * score)[:, None], (worth * np.maximum(information, 0))[:, None])
 
 
-def unnoticed(problem: Problem, model: Model, inflation: float) -> tuple[Real, Real]:
+def unnoticed(problem: Problem, residual: Residual, inflation: float) -> tuple[Real, Real]:
     """For each branch, the probability that it has changed unnoticed, and the mean of |α|² that follows."""
+    model = residual.model
     if problem.newest is None:
         return np.zeros(len(model.pairs)), np.zeros(len(model.pairs))
-    shifts = Shifts(model, problem.frames)
+    shifts = Shifts(replace(model, noise=model.noise + WANDER * wander(problem, residual)), problem.frames)
     each = shifts.in_each(problem.newest[:, ::-1] / np.sqrt(problem.frames))
     parts = [(Shift(each.score.cumsum(axis=1), each.information.cumsum(axis=1)), _HAZARD)]  # from each tuple on
     parts += [(shifts.within(stretch), _HAZARD * stretch.count) for stretch in problem.stretches]

@@ -31,7 +31,7 @@ def first_guesses(problem: Problem, relative_noise: float, hint: Real, noisy: bo
     distance, noise = _voltage_distance(problem), initial_noise(problem, relative_noise)
     pairs = np.argwhere(layout.possible)
     pairs = pairs[layout.spanning_tree(pairs, distance[layout.possible])]
-    amperes = np.sqrt(np.mean(problem.moments.cov.diagonal().real[:n]))
+    amperes = np.sqrt(np.mean(problem.fitted.cov.diagonal().real[:n]))
     size = amperes / np.sqrt(distance[tuple(pairs.T)]) * np.exp(-0.25j * np.pi)
     shunt = np.zeros((layout.buses, layout.terms), complex)
     tree = Model(layout, pairs, size[:, None] * layout.uncoupled(pairs), shunt, np.ones(2 * n, complex), noise)

@@ -46,7 +46,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     cov[series, series] += np.abs(problem.model_error * model.series.ravel()) ** 2
 
     doubtful = _doubtful(problem, point, candidates, blocks(cov[terms, terms], k)[: len(model.pairs)], inflation)
-    chance, shifted = unnoticed(problem, model, inflation)
+    chance, shifted = unnoticed(problem, point.residual, inflation)
     for span, y, share in zip(series.reshape(-1, k), model.series, shifted, strict=True):
         cov[np.ix_(span, span)] += share * np.outer(y, y.conj())
     hidden = problem.junctions & np.isin(np.arange(layout.buses), model.pairs[doubtful & model.backbone])
