@@ -11,6 +11,7 @@ import numpy as np
 from streamid.config import FeederConfig
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem, Sensors
 from streamid.formats.frames import Frames
 from streamid.tracking.feeder import Feeder
@@ -39,6 +40,13 @@ def problem_of(v, i, accuracy_class=0.5):
     n = v.shape[1]
     sensors = Sensors(np.full(2 * n, float(accuracy_class)), np.full(2 * n, np.nan))
     return Problem(moments_of(v, i), Layout.single_phase(n), sensors)
+
+
+def true_model(feed, y, scale):
+    """With this Y, and the noise of a minute's tuple whose channels have these sizes."""
+    layout, pairs = Layout.single_phase(len(y)), np.argwhere(np.triu(y, 1))
+    correction, noise = 1 / np.append(feed.gain_i, feed.gain_v), 2 * feed.conditions.noise**2 / 3000 * scale**2
+    return Model(layout, pairs, layout.read_branches(pairs, y), y.sum(axis=1)[:, None], correction, noise)
 
 
 def feeder_for(feed, **settings):

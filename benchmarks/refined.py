@@ -3,11 +3,10 @@
 import numpy as np
 
 from benchmarks import networks
-from benchmarks.common import DAY, WEEK, error, in_parallel, percent, problem_of, table, write_section
+from benchmarks.common import DAY, WEEK, error, in_parallel, percent, problem_of, table, true_model, write_section
 from streamid.estimation.dense import estimate_dense, injecting_nodes
 from streamid.estimation.refined.fit import refine
 from streamid.estimation.refined.likelihood import Linearisation, Residual
-from streamid.estimation.refined.model import Model
 from streamid.estimation.structure import kron_reduce
 from streamid.tracking.branches import impedances
 from streamid.tracking.verdict import LARGEST_OK_ERROR
@@ -21,11 +20,7 @@ def bound(problem, feed):
 
     With class 0.5 the transformers' errors and the shunts have their priors, which makes it the Bayesian bound.
     """
-    layout, y = problem.layout, feed.y
-    pairs = np.argwhere(np.triu(y, 1))
-    noise = 2 * feed.conditions.noise**2 / 3000 * problem.scale**2
-    correction = 1 / np.append(feed.gain_i, feed.gain_v)
-    model = Model(layout, pairs, layout.read_branches(pairs, y), y.sum(axis=1)[:, None], correction, noise)
+    layout, y, model = problem.layout, feed.y, true_model(feed, feed.y, problem.scale)
     point, u = (
         Linearisation(Residual(model, problem.factor), problem.priors(model), damping=0),
         layout.incidence(model.elements),

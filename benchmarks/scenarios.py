@@ -9,6 +9,7 @@ from streamid.errors import StreamidError
 from streamid_sim.scenario import Clock, Frequency, Gap, Impedance, Load, Sensor, Silence, Solar, Switch, Tap
 
 CHANGES = ("switching", "tie closes", "impedance", "dead part")
+HIDDEN_TIE = "tie at an unmetered junction"
 FAULTS = ("reversed", "frozen", "ratio", "clock", "silent")
 
 
@@ -22,7 +23,7 @@ class Scenario:
 
 
 def draw(kind, grid, at, until, rng):
-    """A step of this kind that is undone at `until`."""
+    """A step of this kind that is undone at `until`. None if the grid has no line for it."""
     times = {"at": at, "until": until}
     if kind in FAULTS:
         bus = grid.buses[rng.choice(grid.injecting)]
@@ -52,9 +53,13 @@ def draw(kind, grid, at, until, rng):
             Impedance(line=min(line), factor=rng.uniform(1.2, 2) ** rng.choice([-1, 1]), **times), changed=line
         )
     if kind == "dead part":
-        line = named(pick([pair for pair in lines if 0 < cuts_off(grid, pair) < 0.6]))
+        if not (spurs := [pair for pair in lines if 0 < cuts_off(grid, pair) < 0.6]):
+            return None
+        line = named(pick(spurs))
         return Scenario(Switch(open=tuple(line), **times), opened=line)
-    tie = pick([pair for pair, line in grid.lines.items() if not line.closed])
+    if not (ties := [pair for pair, line in grid.lines.items() if not line.closed]):
+        return None
+    tie = pick(ties)
     meshed = grid.with_line(tie, replace(grid.lines[tie], closed=True))
     line = frozenset()
     if kind == "switching":

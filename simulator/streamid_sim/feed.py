@@ -18,6 +18,7 @@ from streamid_sim.profiles import DAY
 from streamid_sim.scenario import Script, Step
 
 _BLOCK_VALUES = 200_000
+_WANDER_TIME = 7200  # seconds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +34,7 @@ class Conditions:
     frequency_offset: float = 0.017  # hertz
     frequency_sd: float = 0.02
     noise: float = 1e-4  # of each measured frame: relative in magnitude, radians in angle
+    wander: float = 0  # the standard deviation of each channel's slow error, in the same terms
     transformer_class: float = 0  # percent
     junctions: bool = False  # whether buses without injection have a μPMU
     scenario: tuple[Step, ...] = ()
@@ -114,6 +116,7 @@ class Feed:
         step = DAY / steps
         demand = profiles.households if c.profile == "households" else profiles.white
         last: list[Any] = []
+        slow: Real = np.zeros(0)
         for day in count():
             rng = self._rng(2, day)
             times = day * DAY - c.start % DAY // step * step + step * np.arange(steps)
@@ -129,7 +132,14 @@ class Feed:
                 v[now], i[now] = self._script.grids[k].solve((grid.steady - load + solar)[now], source[now])
             hertz += c.frequency_offset + c.frequency_sd * profiles.wander(steps, 1, step / 300, rng)[:, 0]
             angle = (last[1][0] % (2 * np.pi) if last else 0) + 2 * np.pi * step * np.cumsum(hertz)
-            today: list[Any] = [times, angle, v[:, self.measured], i[:, self.measured]]
+            v, i = v[:, self.measured], i[:, self.measured]
+            if c.wander:
+                slow = profiles.wander(steps, 4 * len(self.buses), step / _WANDER_TIME, rng, slow[-1] if day else None)
+                v, i = (
+                    z * (1 + c.wander * part)
+                    for z, part in zip((v, i), np.hsplit(slow.copy().view(complex), 2), strict=True)
+                )
+            today: list[Any] = [times, angle, v, i]
             if last:
                 last[1] = last[1] % (2 * np.pi)
                 today = [np.concatenate(pair) for pair in zip(last, today, strict=True)]

@@ -58,11 +58,13 @@ def sunshine(buses: int, steps: int, rng: np.random.Generator) -> Real:
     return clear[:, None] * (0.2 + 0.8 / (1 + np.exp(2 * clouds - 1)))
 
 
-def wander(steps: int, columns: int, pace: float, rng: np.random.Generator) -> Real:
+def wander(steps: int, columns: int, pace: float, rng: np.random.Generator, last: Real | None = None) -> Real:
     """A random walk of unit variance that is pulled back to zero; `pace` is a step over its time constant."""
     keep = np.exp(-pace)
     shocks = rng.normal(size=(steps, columns))
     shocks[1:] *= np.sqrt(1 - keep**2)
+    if last is not None:  # It goes on from there.
+        shocks[0] = keep * last + np.sqrt(1 - keep**2) * shocks[0]
     return lfilter([1], [1, -keep], shocks, axis=0)
 
 

@@ -82,6 +82,7 @@ def simulate(
     duplicates: Annotated[float, _share("The share of messages sent twice.")] = 0,
     flagged: Annotated[float, _share("The share of messages that are wrong, and flagged so by STAT.")] = 0,
     jitter: Annotated[str, Option(help="The largest error of a timestamp.")] = "0ms",
+    wander: Annotated[float, _share("Each channel's relative error that changes over hours.")] = 0,
 ) -> None:
     """Simulate the μPMUs of a pandapower network, or replay a recording."""
     if [out, bootstrap, config, pmu].count(None) != 3:
@@ -127,6 +128,7 @@ def simulate(
         frequency_offset=frequency_offset,
         frequency_sd=frequency_sd,
         noise=noise,
+        wander=wander,
         transformer_class=transformer_class,
         junctions=junctions,
         scenario=load_scenario(scenario) if scenario else (),

@@ -43,6 +43,7 @@ class Branch(msgspec.Struct, frozen=True, rename={"from_bus": "from", "to_bus": 
     ratio: float | None = None
     ratio_sd: float | None = None
     shift_deg: float | None = None  # by which the low-voltage side lags
+    smallest_change: float | None = None  # of the impedance, as a share, that 15 windows at the latest load would show
 
 
 @dataclass(frozen=True)

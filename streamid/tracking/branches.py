@@ -10,6 +10,9 @@ from streamid.arrays import Complex, Real
 from streamid.estimation.refined.fit import Refined
 from streamid.formats.result import Branch
 from streamid.tracking.setup import Setup
+from streamid.tracking.watch import ALARM
+
+_WINDOWS = 15
 
 
 def impedances(fit: Refined) -> Iterator[tuple[Complex, Real, Real]]:
@@ -33,6 +36,8 @@ def branches(setup: Setup, fit: Refined) -> list[Branch]:
         ohms = (abs(low) ** 2 / abs(off) * each for each in (z.real, z.imag, r_sd, x_sd))
         r, x, r_dev, x_dev = (each.tolist() if three_phase else each.item() for each in ohms)
         branch = Branch(buses[a], buses[b], r, x, r_dev, x_dev, bool(known.doubtful[k]))
+        if known.sensitivity[k] > 0:
+            branch = replace(branch, smallest_change=float(np.sqrt(ALARM / _WINDOWS / known.sensitivity[k])))
         if three_phase:
             branch = replace(branch, phases="".join(compress("abc", layout.phases(known.pairs[[k]])[0])))
         if (a, b) in known.ratios:

@@ -14,23 +14,28 @@ from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
-from streamid.formats.events import FaultKind, describe_lines
+from streamid.formats.events import describe_lines
+from streamid.tracking.change import NO_PAIRS, Change
 from streamid.tracking.earlier import Earlier
-from streamid.tracking.evidence import MARGIN, PATIENCE, PRICE, TURN, Evidence, gains, projections
-from streamid.tracking.recognition import Recogniser, with_loose_cliques
+from streamid.tracking.evidence import MARGIN, PATIENCE, PRICE, TURN, Evidence, gains, projections, without
+from streamid.tracking.faults import (
+    Faults,
+    devices,
+    faults_of,
+    follows_readings,
+    frees,
+    gains_of_channels,
+    is_mere_drop,
+    true_and_read,
+    wrong_channels,
+)
+from streamid.tracking.recognition import Recogniser
 from streamid.tracking.rewiring import Rewiring, find_rewiring
-from streamid.tracking.samples import columns
-from streamid.tracking.settling import Change, settle
+from streamid.tracking.settling import settle
 from streamid.tracking.setup import Setup
 from streamid.tracking.watch import ALARM
 
 _DEAD = 0.2  # of the usual voltage
-_MOST_CHANNELS = 4
-
-
-@dataclass(frozen=True)
-class Faults:
-    kinds: dict[int, FaultKind]  # by channel
 
 
 @dataclass(frozen=True)
@@ -65,19 +70,19 @@ def diagnose(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Fa
 
 
 def _loosened(verdict: Faults | Change | Undecided | None, evidence: Evidence) -> Faults | Change | Undecided | None:
-    return with_loose_cliques(verdict, evidence.model) if isinstance(verdict, Change) else verdict
+    return verdict.with_loose_cliques(evidence.model) if isinstance(verdict, Change) else verdict
 
 
 def _recognise(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Change | Undecided | None:
     """A switched line's charging could take up the error of a device's current, so a device comes first."""
-    layout, channels = evidence.model.layout, _wrong_channels(evidence)
-    device = _devices(evidence, channels) == 1 and (len(evidence.samples) <= 5 or _follows_readings(evidence, channels))
+    layout, channels = evidence.model.layout, wrong_channels(evidence)
+    device = devices(evidence, channels) == 1 and (len(evidence.samples) <= 5 or follows_readings(evidence, channels))
     if device and min(channels) < layout.nodes:
         return None
-    recogniser, channel_gains = Recogniser(setup, history, evidence, evidence.known), _channel_gains(evidence)
+    recogniser, channel_gains = Recogniser(setup, history, evidence, evidence.known), gains_of_channels(evidence)
     if change := recogniser.returned():
         return change
-    changes, or_sensor = recogniser.hidden_impedances(channel_gains.max(), _line_gains(evidence).max())
+    changes, or_sensor = recogniser.hidden_impedances(channel_gains.max(), _gains_of_lines(evidence).max())
     changes = changes or ([] if device else recogniser.hidden_switchings())
     causes = [_describe(setup, change) for change in changes]
     if or_sensor:
@@ -97,39 +102,39 @@ def _explain_outage(
     opened = known.model.pairs[cut]
     after = evidence.under(known.with_loose_shunts(np.unique(opened), known.model.line_charging).only_branches(~cut))
     # A device that sends zeros looks dead too, but the current that still flows to its bus gives it away.
-    if (dead & evidence.model.layout.live).any() and not after.is_quiet and (channels := _wrong_channels(evidence)):
-        return _named(evidence, channels)
+    if (dead & evidence.model.layout.live).any() and not after.is_quiet and (channels := wrong_channels(evidence)):
+        return faults_of(evidence, channels)
     changes = settle(setup, history, after, rewiring) if (rewiring := find_rewiring(after)) else []
     return replace(changes[0], opened=np.vstack([opened, changes[0].opened])) if len(changes) == 1 else None
 
 
 def _explain(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Faults | Change | Undecided | None:
     count, model = len(evidence.samples), evidence.model
-    channel_gains, line_gains = _channel_gains(evidence), _line_gains(evidence)
+    channel_gains, line_gains = gains_of_channels(evidence), _gains_of_lines(evidence)
     channel, line = int(channel_gains.argmax()), int(line_gains.argmax())
     faint = evidence.cost - evidence.values.size < 2 * ALARM * count
     best, second = np.sort(np.append(channel_gains, line_gains))[[-1, -2]]
-    if _frees(evidence, [channel]) and channel_gains[channel] > line_gains[line] - MARGIN:
+    if frees(evidence, [channel]) and channel_gains[channel] > line_gains[line] - MARGIN:
         could_be_line = line_gains[line] > channel_gains[channel] - MARGIN
-        if _is_mere_drop(evidence)[channel] or (faint and channel >= model.layout.nodes):
+        if is_mere_drop(evidence)[channel] or (faint and channel >= model.layout.nodes):
             could_be_line |= count < PATIENCE or channel_gains[channel] < 2 * line_gains[line]
-            could_be_line |= not _follows_readings(evidence, [channel])
+            could_be_line |= not follows_readings(evidence, [channel])
         if could_be_line and line_gains[line] > 0:
             lines = describe_lines([], [], setup.named(model.pairs[[line]]))
             return Undecided([lines, f"{setup.channels[channel]} is faulty"], _either(evidence, line, channel))
-        return None if could_be_line or best - second < MARGIN else _named(evidence, [channel])
+        return None if could_be_line or best - second < MARGIN else faults_of(evidence, [channel])
     for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
         ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
         tap = Rewiring([model.pairs[[branch]]], 0.05 * model.strength[branch])
-        if count > 2 and _frees(evidence, ends) and len(changes := settle(setup, history, evidence, tap)) == 1:
+        if count > 2 and frees(evidence, ends) and len(changes := settle(setup, history, evidence, tap)) == 1:
             return changes[0]
-    channels, changes = _wrong_channels(evidence), []
-    if model.layout.terms == 1 and evidence.is_white(_without(evidence.values, evidence.lines[0][:, [line]])):
+    channels, changes = wrong_channels(evidence), []
+    if model.layout.terms == 1 and evidence.is_white(without(evidence.values, evidence.lines[0][:, [line]])):
         if best - second < MARGIN:
             return None
         changes = settle(setup, history, evidence, Rewiring([model.pairs[[line]]], model.line_charging))
         # One line is likelier than several devices that go wrong together.
-        apart = (len(channels) == 1 and count > 3) or (_devices(evidence, channels) > 1 and count > 2)
+        apart = (len(channels) == 1 and count > 3) or (devices(evidence, channels) > 1 and count > 2)
         if len(changes) == 1 and apart and _is_plausible(model, changes[0]):
             return changes[0]
 
@@ -140,18 +145,18 @@ def _explain(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Fa
         changes = settle(setup, history, evidence, rewiring)
     if len(changes) > 1:
         return Undecided([_describe(setup, change) for change in changes])
-    one_device = _devices(evidence, channels) == 1
+    one_device = devices(evidence, channels) == 1
     if changes and (not channels or len(changes[0].opened) or len(changes[0].closed)):
         simple = not one_device and len(changes[0].closed) + len(changes[0].changed) <= 1
         return changes[0] if simple or count > 5 else None
     if changes and _is_plausible(model, changes[0]):
-        return changes[0] if count > 3 and not _follows_readings(evidence, channels) else None
+        return changes[0] if count > 3 and not follows_readings(evidence, channels) else None
     if channels and count > 2 and not faint and (one_device or not rewiring or unknowns >= len(channels)):
-        faults = _named(evidence, channels)
+        faults = faults_of(evidence, channels)
         # The current and the voltage of several devices are what a tie at an unmetered junction seems to spoil.
         mixed = rewiring and not one_device and min(channels) < model.layout.nodes <= max(channels)
         vague = {"ratio", "erratic"} & set(faults.kinds.values())
-        return None if _is_mere_drop(evidence)[channels].all() or (mixed and vague) else faults
+        return None if is_mere_drop(evidence)[channels].all() or (mixed and vague) else faults
     return None
 
 
@@ -163,27 +168,12 @@ def _either(evidence: Evidence, line: int, channel: int) -> Change | None:
     if channel < known.model.layout.nodes or error > drop / 2:
         return None
     known = known.loosened(3 * error / drop * (np.arange(len(known.model.pairs)) == line))
-    covariance, k, none = known.covariance, known.model.correction_span.start + channel, known.model.pairs[:0]
-    covariance[k, k] += (3 * error / np.linalg.norm(evidence.readings[channel])) ** 2
-    return Change(known.model, known, none, none, none)
+    k = known.model.correction_span.start + channel
+    known.covariance[k, k] += (3 * error / np.linalg.norm(evidence.readings[channel])) ** 2
+    return Change(known.model, known, NO_PAIRS, NO_PAIRS, NO_PAIRS)
 
 
-def _channel_gains(evidence: Evidence) -> Real:
-    """How much of the cost each channel explains on its own, as a wrong ratio, a drift or anything, less the price."""
-    count = len(evidence.samples)
-    along, drive = projections(evidence.directions, evidence.values), evidence.readings
-    weight = np.abs(drive) ** 2 + 1e-150
-    time = np.arange(count) - (weight @ np.arange(count) / weight.sum(axis=1))[:, None]
-    ratio = gains(along, drive)
-    drift = ratio + gains(along, drive * time)
-    anything = np.linalg.norm(along, axis=1) ** 2 * ~_is_mere_drop(evidence)
-    best: Real = np.max([ratio - PRICE, drift - 2 * PRICE, anything - PRICE - 2 * count], axis=0)
-    best += 2 * MARGIN * (_is_frozen(evidence) & ~evidence.known.idle)
-    best[[*evidence.excused, *np.flatnonzero(~evidence.model.layout.used_channels)]] = -np.inf
-    return best
-
-
-def _line_gains(evidence: Evidence) -> Real:
+def _gains_of_lines(evidence: Evidence) -> Real:
     """How much of the cost a new impedance of each branch explains on its own, less the price."""
     model = evidence.model
     along, drive = projections(evidence.lines[0], evidence.values), evidence.lines[1]
@@ -200,97 +190,7 @@ def _line_gains(evidence: Evidence) -> Real:
     return lines.reshape(-1, model.layout.terms).max(axis=1) - PRICE
 
 
-def _is_mere_drop(evidence: Evidence) -> Mask:
-    """The voltages at the end of a line that are off by no more than a change of that line could make them."""
-    model, layout = evidence.model, evidence.model.layout
-    drop = np.linalg.norm(evidence.lines[1].reshape(len(model.pairs), -1), axis=1)
-    at_bus = np.bincount(model.pairs.ravel(), np.repeat(drop, 2), layout.buses) * (model.adjacency().sum(axis=0) == 1)
-    errors = np.linalg.norm(evidence.directions.conj().T @ evidence.values, axis=1)
-    allowed = (
-        3 * np.append(np.zeros(layout.nodes), at_bus[layout.bus_of]) * np.linalg.norm(evidence.directions, axis=0) ** 2
-    )
-    return (errors < allowed) & ~_is_frozen(evidence)
-
-
-def _is_frozen(evidence: Evidence) -> Mask:
-    sizes = np.array([sample.magnitude for sample in evidence.samples])
-    return np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
-
-
 def _is_plausible(old: Model, change: Change) -> bool:
     """A line whose impedance turned far in angle, or became negative, is no line."""
     before, after = (old.layout.read_branches(change.changed, model.y) for model in (old, change.model))
     return bool((np.abs(np.angle(np.sum(after * before.conj(), axis=1))) < TURN).all())
-
-
-def _follows_readings(evidence: Evidence, channels: list[int]) -> bool:
-    """Whether ratios of these channels, steady or drifting, explain the tuples."""
-    time = np.arange(len(evidence.samples))
-    shapes = [
-        np.outer(evidence.directions[:, k], evidence.readings[k] * time**p).ravel() for k in channels for p in (0, 1)
-    ]
-    rest = _without(evidence.values.reshape(-1, 1), np.transpose(shapes))
-    return evidence.is_white(rest.reshape(evidence.values.shape), alarm=2 * MARGIN)
-
-
-def _wrong_channels(evidence: Evidence) -> list[int]:
-    """The fewest channels without which the tuples fit, if a few are enough. One device's are tried first."""
-    layout = evidence.model.layout
-    usable = np.flatnonzero(layout.used_channels)
-    usable = usable[~np.isin(usable, list(evidence.excused))]
-    devices = [list(usable[layout.bus_of_channel[usable] == bus]) for bus in range(layout.buses)]
-    left = [np.linalg.norm(_without(evidence.values, evidence.directions[:, device])) for device in devices]
-    chosen: list[int] = devices[int(np.argmin(left))]
-    while not _frees(evidence, chosen):
-        if len(chosen) >= min(_MOST_CHANNELS * layout.slots.shape[1], len(evidence.values) // 3):
-            return []
-        freed = evidence.directions[:, chosen]
-        rest = usable[~np.isin(usable, chosen)]
-        along = projections(_without(evidence.directions[:, rest], freed), _without(evidence.values, freed))
-        chosen.append(rest[np.linalg.norm(along, axis=1).argmax()])
-    for channel in list(chosen):
-        if len(chosen) > 1 and _frees(evidence, fewer := [other for other in chosen if other != channel]):
-            chosen = fewer
-    return [int(channel) for channel in chosen]
-
-
-def _devices(evidence: Evidence, channels: list[int]) -> int:
-    return len(set(evidence.model.layout.bus_of_channel[channels]))
-
-
-def _frees(evidence: Evidence, channels: list[int]) -> bool:
-    rest = _without(evidence.values, evidence.directions[:, channels])
-    return evidence.is_white(rest, len(channels) * len(evidence.samples))
-
-
-def _without(values: Complex, directions: Complex) -> Complex:
-    basis = np.linalg.qr(directions)[0]
-    return values - basis @ (basis.conj().T @ values)
-
-
-def true_and_read(evidence: Evidence, channels: list[int]) -> tuple[Complex, Complex]:
-    """(channel, tuple): what the other channels imply for these, and what these read."""
-    errors = np.linalg.lstsq(evidence.directions[:, channels], evidence.values, rcond=None)[0]
-    return evidence.readings[channels] - errors, evidence.readings[channels]
-
-
-def _named(evidence: Evidence, channels: list[int]) -> Faults:
-    layout, kinds = evidence.model.layout, dict[int, FaultKind]()
-    for channel, true, read in zip(channels, *true_and_read(evidence, channels), strict=True):
-        ratios = read / np.where(true == 0, 1, true)
-        off = ratios.mean() - 1
-        if np.abs(columns(evidence.samples)[channel]).max() < 1e-3 * evidence.baseline.scale[channel]:
-            kinds[channel] = "zero"
-        elif _is_frozen(evidence)[channel]:
-            kinds[channel] = "frozen"
-        elif np.abs(ratios + 1).max() < 0.05:
-            kinds[channel] = "reversed"
-        elif np.abs(np.mean(np.abs(ratios) - 1)) < 0.3 * np.abs(np.angle(ratios)).mean() > 2 * np.std(np.abs(ratios)):
-            kinds[channel] = "clock"
-        else:
-            kinds[channel] = "ratio" if np.std(ratios) < 0.5 * abs(off) else "erratic"
-    for channel in [channel for channel, kind in kinds.items() if kind == "clock" and channel >= layout.nodes]:
-        bus_of = layout.bus_of_channel  # The clock is the device's, though it shows in the voltage first.
-        device = np.flatnonzero((bus_of == bus_of[channel]) & layout.used_channels)
-        kinds |= {int(other): "clock" for other in device if other not in evidence.excused}
-    return Faults(kinds)

@@ -72,3 +72,8 @@ def gains(along: Complex, drives: Complex) -> Real:
         np.linalg.norm(drives, axis=1) ** 2 + 1e-150
     )
     return explained
+
+
+def without(values: Complex, directions: Complex) -> Complex:
+    basis = np.linalg.qr(directions)[0]
+    return values - basis @ (basis.conj().T @ values)

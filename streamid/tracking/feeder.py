@@ -126,7 +126,7 @@ class Feeder:
             patch=tracker.health.patch.copy(),
             windows=tracker.earlier_windows + moments.tuples,
             t_start=tracker.t_start,
-            doubt_since=tracker.doubt_since,
+            doubt_since=learner.odd_since() if learner.held else tracker.doubt_since,
             causes=tracker.causes,
             last_was_odd=bool(tracker.run),
             events=tracker.journal.recent,

@@ -17,6 +17,7 @@ from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.misfit import wander
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
+from streamid.tracking.change import Change
 from streamid.tracking.drift import Drift
 from streamid.tracking.evidence import MARGIN, Evidence
 from streamid.tracking.samples import Sample, columns, extended
@@ -78,6 +79,12 @@ class Learner:
         """The moments with what is held back, less its evident spikes, and with `more`."""
         return extended(self.moments, [*self._unspiked(), *more])
 
+    def odd_since(self) -> float | None:
+        """Since when the tuples that are held back have all looked like spikes, if that is more than one."""
+        kept = self._unspiked()
+        odd = [sample.t for sample in self.held if kept and sample.t > kept[-1].t]
+        return odd[0] if len(odd) > 1 else None
+
     def problem(self, moments: Moments) -> Problem:
         layout = self.memory.model.layout if self.memory else self.setup.layout
         return Problem(moments, layout, self.setup.sensors, self.memory, self.setup.decay**self.seen)
@@ -118,16 +125,24 @@ class Learner:
     def give_up_baseline(self) -> None:
         self.baseline, self.due = None, min(self.due, self.seen + self.seen // 4)
 
-    def drifted(self) -> tuple[float, Complex] | None:
-        """`Drift.changed`, if that still holds once the model is brought up to date."""
+    def drifted(self) -> tuple[float, Change] | None:
+        """A change that the stretches show, and still show once the model is up to date, and when it began."""
         assert self.baseline
-        found = None
-        if self.sound and self.drift.changed(self.baseline):
-            self.knowledge()
-            found = self.drift.changed(self.baseline)
-        # The fit follows a stretch that is most of its data, which leaves nothing to see.
-        self.drift.renew(self.baseline, np.inf if self.memory else self.seen / 3)
-        return found
+        with suppress(Diverged), watched():
+            if self.sound and self.drift.changed(self.baseline):
+                known = self.knowledge()
+                if found := self.drift.changed(self.baseline):
+                    return found[0], Change.by_shares(known, found[1])
+            # The fit follows a stretch that is most of its data, which leaves nothing to see.
+            self.drift.renew(self.baseline, np.inf if self.memory else self.seen / 3)
+        return None
+
+    def evidence(self, samples: Sequence[Sample], excused: frozenset[int]) -> Evidence | None:
+        with suppress(Diverged), watched():
+            known = self.knowledge()
+            assert self.baseline
+            return Evidence(known, self.baseline, samples, excused)
+        return None
 
     def has_outgrown(self, samples: Sequence[Sample]) -> bool:
         """Whether these tuples may only show branches that the loads so far have left hidden."""

@@ -10,18 +10,18 @@ from itertools import islice
 
 import numpy as np
 
-from streamid.arrays import Complex, Index, Mask
+from streamid.arrays import Complex, Mask
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.model import Model
-from streamid.tracking.cliques import HiddenLine, around, cliques, hidden_lines, with_change
+from streamid.tracking.change import Change, named
+from streamid.tracking.cliques import HiddenLine, cliques, hidden_lines, with_change
 from streamid.tracking.earlier import Earlier
 from streamid.tracking.evidence import MARGIN, PATIENCE, PRICE, TURN, Evidence, gains, projections
 from streamid.tracking.rewiring import find_rewiring
-from streamid.tracking.settling import Change, settle
+from streamid.tracking.settling import settle
 from streamid.tracking.setup import Setup
 
 _MOST_TRIED = 4
-_WORTH_NAMING = 0.1  # of the largest change in a clique
 
 
 class Recogniser:
@@ -100,35 +100,6 @@ class Recogniser:
         return self._named(changes[0], known.model) if changes else None
 
     def _named(self, change: Change, proposed: Model) -> Change:
-        """Against the model as it was. Of a clique, the branches that moved little are left out."""
-        old, new = self._known.model, change.model
-        before, after = np.triu(old.adjacency()), np.triu(new.adjacency())
-        moved = np.triu(old.layout.between_buses(np.abs(proposed.y - old.y)) > 0, 1) | (before != after)
-        size, grouped = old.layout.between_buses(np.abs(new.y - old.y)), around(np.argwhere(moved), old, new)
-        moved &= ~grouped | (size >= _WORTH_NAMING * size[grouped].max(initial=0))
-        opened, closed, changed = (np.argwhere(moved & each) for each in (~after, ~before, before & after))
+        old = self._known.model
+        opened, closed, changed = named(old, change.model, old.layout.between_buses(np.abs(proposed.y - old.y)) > 0)
         return replace(change, opened=opened, closed=closed, changed=changed)
-
-
-def differences(old: Knowledge, new: Knowledge) -> list[Index] | None:
-    """The branches that opened, closed and changed between two fits, as far as the errors of both let one tell."""
-    layout, variance = old.model.layout, np.zeros((old.model.layout.buses,) * 2)
-    for each in (old, new):
-        terms = each.covariance.diagonal()[: each.model.series.size].real.reshape(each.model.series.shape)
-        variance[tuple(each.model.pairs.T)] += np.sum(terms * layout.uncoupled(each.model.pairs), axis=1)
-    before, after = np.triu(old.model.adjacency()), np.triu(new.model.adjacency())
-    size = layout.between_buses(np.abs(new.model.y - old.model.y))
-    moved = (size**2 > 16 * variance) | (before != after)
-    grouped = around(np.argwhere(moved), old.model, new.model)
-    moved &= ~grouped | (size >= _WORTH_NAMING * size[grouped].max(initial=0))
-    lists = [np.argwhere(moved & each) for each in (before & ~after, after & ~before, before & after)]
-    return lists if any(map(len, lists)) else None
-
-
-def with_loose_cliques(change: Change, old: Model) -> Change:
-    """A change that was found branch by branch may have moved the rest of a clique as much, unseen so far."""
-    named: Index = np.vstack([change.opened, change.closed, change.changed])
-    was, now = (np.linalg.norm(old.layout.read_branches(named, each.y), axis=1) for each in (old, change.model))
-    share = np.max(np.abs(now - was) / np.maximum(now, was), initial=0)
-    loose = around(named, old, change.model)[tuple(change.memory.model.pairs.T)]
-    return replace(change, memory=change.memory.loosened(share * loose))

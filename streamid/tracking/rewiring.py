@@ -13,12 +13,12 @@ from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.topology import differences
+from streamid.tracking.change import NO_PAIRS
 from streamid.tracking.evidence import MARGIN, PRICE, Evidence
 
 _MOST_PAIRS = 8
 _MOST_WIRINGS = 4
 _MOST_RIVALS = 3
-_NO_PAIRS = np.zeros((0, 2), int)
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,14 @@ def find_rewiring(evidence: Evidence, most: int = _MOST_PAIRS) -> Rewiring | Non
     """The fewest pairs of buses between which extra currents explain the tuples."""
     usual = evidence.model.line_charging
     if evidence.is_quiet:
-        return Rewiring([_NO_PAIRS], usual)
+        return Rewiring([NO_PAIRS], usual)
     cable = 10 * usual if usual < 3e-5 * np.median(evidence.model.strength) else None  # among overhead lines
     found = [_search(evidence, charging, most) for charging in (usual, cable) if charging]
     return min(filter(None, found), key=lambda rewiring: rewiring.size, default=None)
 
 
 def _search(evidence: Evidence, charging: float, most: int) -> Rewiring | None:
-    pairs, existing = _NO_PAIRS, evidence.model.adjacency()
+    pairs, existing = NO_PAIRS, evidence.model.adjacency()
 
     def exchanges(pairs: Index) -> Iterator[tuple[float, Index]]:
         """The sets that differ by one pair, in any of the wirings, with the cost that each leaves."""

@@ -9,11 +9,10 @@ import numpy as np
 from streamid.arrays import Complex, Index
 from streamid.estimation.moments import RunningMoments
 from streamid.estimation.refined.descent import Diverged, Fit, descend, watched
-from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.likelihood import Derivatives
-from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.topology import blocks, significance
+from streamid.tracking.change import Change
 from streamid.tracking.earlier import Earlier, FormerLine, Pair, former_lines
 from streamid.tracking.evidence import PRICE, Evidence
 from streamid.tracking.learner import knowledge_of
@@ -22,15 +21,6 @@ from streamid.tracking.setup import Setup
 from streamid.tracking.watch import chi_square_limit
 
 _MOST_MOVES = 3
-
-
-@dataclass(frozen=True)
-class Change:
-    model: Model  # the grid as it is now
-    memory: Knowledge  # what is still known from before
-    opened: Index
-    closed: Index
-    changed: Index
 
 
 @dataclass(frozen=True)

@@ -10,20 +10,21 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamid.arrays import Complex, Index
+from streamid.arrays import Index
 from streamid.estimation.refined.descent import Diverged, watched
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.formats.events import TopologyChange
-from streamid.tracking.diagnosis import Faults, Undecided, dead_buses, diagnose, true_and_read
+from streamid.tracking.care import Care
+from streamid.tracking.change import Change, differences
+from streamid.tracking.diagnosis import Undecided, dead_buses, diagnose
 from streamid.tracking.drift import LOOK_EVERY
 from streamid.tracking.earlier import Earlier, remembered
-from streamid.tracking.evidence import MARGIN, PRICE, Evidence
+from streamid.tracking.evidence import MARGIN, PRICE
+from streamid.tracking.faults import Faults
 from streamid.tracking.health import Health
 from streamid.tracking.journal import Journal
 from streamid.tracking.learner import Learner
-from streamid.tracking.recognition import differences, with_loose_cliques
 from streamid.tracking.samples import Sample, columns
-from streamid.tracking.settling import Change
 from streamid.tracking.setup import Setup
 
 _PROBATION = 32  # tuples
@@ -70,6 +71,10 @@ class Tracker:
         if self.run_length > 1:
             return self.run_start
         return self.probation[-self.suspects].t if self.suspects else None
+
+    @property
+    def _care(self) -> Care:
+        return Care(self.health, self.learner)
 
     def trusted(self) -> list[Sample]:
         """The tuples on probation that an estimate may use."""
@@ -146,8 +151,11 @@ class Tracker:
                 self.suspects, self.outliers = self.suspects - 1, self.outliers + 1
             elif not self.health.excused:
                 self.learner.add(oldest)
-        if self.ticks % LOOK_EVERY == 0 and not self.suspects and not self.health.excused:
-            self._look_for_drift()
+        calm = not self.suspects and not self.health.excused
+        if calm and self.ticks % LOOK_EVERY == 0 and (found := self.learner.drifted()):
+            (since, change), samples = found, self.probation
+            self._end_probation(commit=False)
+            self._adopt(change, self.learner.knowledge(), since, samples)
 
     def _is_odd(self, sample: Sample) -> bool:
         baseline, excused = self.learner.baseline, self.health.excused
@@ -161,7 +169,7 @@ class Tracker:
         surprise = baseline.watch(excused).surprise(sample)
         if surprise <= 1 or (self.run_length > _EVIDENCE and surprise > 100):
             return surprise > 1
-        evidence = self._evidence([sample], excused)
+        evidence = self.learner.evidence([sample], excused)
         return not (evidence and evidence.is_quiet)
 
     def _look_for_small_change(self) -> None:
@@ -170,25 +178,15 @@ class Tracker:
         onset = self.learner.baseline.watch(self.health.excused).onset(self.probation)
         if onset is None or len(suspects := self.probation[onset:]) < 2:
             return
-        evidence = self._evidence(suspects, self.health.excused)
+        evidence = self.learner.evidence(suspects, self.health.excused)
         if evidence and not evidence.is_quiet:
-            if len(suspects) > 2 * _PROBATION and self._fits(suspects[-_PROBATION:], 1, self.health.excused, alarm=10):
+            if len(suspects) > 2 * _PROBATION and self._care.fits(suspects[-_PROBATION:], self.health.excused):
                 self.outliers += len(suspects) - _PROBATION  # Whatever it was has passed.
                 del self.probation[onset:-_PROBATION]
                 return
             self.suspects = len(suspects)
             if len(suspects) <= 8 or self.ticks % 4 == 0:
                 self._investigate(suspects[len(suspects) // 4 :], suspects[0].t)  # the onset is only an estimate
-
-    def _look_for_drift(self) -> None:
-        with suppress(Diverged), watched():
-            if found := self.learner.drifted():
-                (since, shares), known, samples = found, self.learner.knowledge(), self.probation
-                model = replace(known.model, series=known.model.series * (1 + shares[:, None]))
-                memory, none = replace(known, model=model).loosened(np.abs(shares)), model.pairs[:0]
-                change = Change(model, memory, none, none, model.pairs[shares != 0])
-                self._end_probation(commit=False)
-                self._adopt(with_loose_cliques(change, known.model), known, since, samples)
 
     def _investigate(self, samples: Sequence[Sample], since: float, excused: frozenset[int] | None = None) -> bool:
         """Act on the explanation of these tuples, if there is one."""
@@ -198,7 +196,7 @@ class Tracker:
             self.learner.due = self.learner.seen
             return True
         verdict = None
-        if evidence := self._evidence(samples, self.health.excused if excused is None else excused):
+        if evidence := self.learner.evidence(samples, self.health.excused if excused is None else excused):
             with suppress(Diverged), watched():
                 verdict = diagnose(evidence, self.setup, self.earlier)
         if isinstance(verdict, Undecided):
@@ -216,7 +214,7 @@ class Tracker:
                 self.health.clear(channel, since)
             self._adopt(verdict, evidence.known, since, samples)
         else:
-            self._excuse(verdict, samples, since)
+            self._care.excuse(verdict, samples, since, proof=max(3, min(len(samples), _PROBATION)))
         return True
 
     def _adopt(self, change: Change, before: Knowledge, since: float, samples: Sequence[Sample]) -> None:
@@ -225,84 +223,33 @@ class Tracker:
         self.learner, self.challenger = self.learner.after_change(change.model, change.memory), None
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
-        named = np.vstack([change.opened, change.closed, change.changed])
-        if len(named) or not np.array_equal(before.model.layout.live, change.model.layout.live):
-            self.earlier = remembered(self.earlier, Earlier.of(before, change.model, named))
+        if len(change.pairs) or not np.array_equal(before.model.layout.live, change.model.layout.live):
+            self.earlier = remembered(self.earlier, Earlier.of(before, change.model, change.pairs))
             self._record_change(since, change.opened, change.closed, change.changed)
 
     def _record_change(self, since: float, opened: Index, closed: Index, changed: Index) -> None:
         assert self.learner.baseline
         buses, layout = self.setup.config.buses, self.learner.baseline.model.layout
-        named = dict(
-            zip(("opened", "closed", "changed"), map(self.setup.named, (opened, closed, changed)), strict=True)
-        )
+        pairs = {"opened": opened, "closed": closed, "changed": changed}
+        named = {key: self.setup.named(each) for key, each in pairs.items()}
         dead = [buses[bus] for bus in np.flatnonzero(~layout.live & ~layout.eliminated)]
         self.journal.record(TopologyChange, since, dead=dead, **named)
 
-    def _excuse(self, faults: Faults, samples: Sequence[Sample], since: float) -> None:
-        health, channels = self.health, list(faults.kinds)
-        undone = np.ones(len(health.patch), complex)
-        undone[channels] = 1 / health.patch[channels]
-        if (undone != 1).any() and self._fits(samples, undone, health.excused):
-            for channel in map(int, np.flatnonzero(undone != 1)):
-                health.patch[channel] = 1
-                health.clear(channel, since)
-            return
-        for channel, kind in faults.kinds.items():
-            health.declare(channel, kind, since, max(3, min(len(samples), _PROBATION)))
-        if set(faults.kinds.values()) == {"reversed"}:
-            self._correct(samples, channels, -np.ones(len(channels), complex))
-
     def _look_after_faults(self) -> bool:
         """See whether an excused channel is well again, or steady enough to be corrected."""
-        assert self.learner.baseline
-        health, baseline = self.health, self.learner.baseline
-        bus_of = self.setup.layout.bus_of_channel
-        heard = [channel for channel in sorted(health.excused) if health.faults[channel].kind != "silent"]
-        for bus in np.unique(bus_of[heard]):
-            device = [channel for channel in heard if bus_of[channel] == bus]
-            proof, others = max(health.faults[channel].proof for channel in device), health.excused - set(device)
-            recent = self.probation[-proof:]
-            if len(recent) < proof or np.isnan(columns(recent)[device]).any():
-                continue
-            if baseline.watch(others).surprise(recent[-1]) < 10 and self._fits(recent, 1, others, alarm=10):
-                for channel in device:
-                    health.clear(channel, recent[0].t)
-                self.probation, self.suspects = recent, 0
-                return True
-        recent = self.probation[-_STEADY:]
+        care, recent = self._care, self.probation[-_STEADY:]
+        if shown := care.take_back(self.probation):
+            self.probation, self.suspects = shown, 0
+            return True
+        heard = care.heard
         if not heard or self.ticks % _STEADY or len(recent) < _STEADY or np.isnan(columns(recent)[heard]).any():
             return False
-        others = health.excused - set(heard)
-        if self._investigate(recent, min(health.faults[channel].since for channel in heard), others):
+        since = min(self.health.faults[channel].since for channel in heard)
+        if self._investigate(recent, since, self.health.excused - set(heard)):
             return True  # It was the line after all.
-        if not (evidence := self._evidence(recent, others)):
-            return False
-        true, read = true_and_read(evidence, heard)
-        size = np.linalg.norm(read, axis=1) ** 2
-        return bool(size.all()) and self._correct(recent, heard, np.sum(true * read.conj(), axis=1) / size)
-
-    def _correct(self, samples: Sequence[Sample], channels: list[int], ratios: Complex) -> bool:
-        factors = np.ones(len(self.health.patch), complex)
-        factors[channels] = ratios
-        steady = all(self.health.faults[channel].kind != "frozen" for channel in channels)
-        if not steady or not self._fits(samples, factors, self.health.excused - set(channels), alarm=10):
-            return False
-        for channel in channels:
-            self.health.correct(channel, factors[channel])
-        self._end_probation(commit=False)
-        return True
-
-    def _fits(self, samples: Sequence[Sample], factors: Complex | int, excused: frozenset[int], **limit: float) -> bool:
-        evidence = self._evidence([replace(sample, z=sample.z * factors) for sample in samples], excused)
-        return evidence is not None and evidence.is_white(evidence.values, **limit)
-
-    def _evidence(self, samples: Sequence[Sample], excused: frozenset[int]) -> Evidence | None:
-        with suppress(Diverged), watched():
-            known = self.learner.knowledge()
-            assert self.learner.baseline
-            return Evidence(known, self.learner.baseline, samples, excused)
-        return None
+        if corrected := care.correct_ratios(recent):
+            self._end_probation(commit=False)
+        return corrected
 
     def _end_run(self, sample: Sample) -> bool:
         """A tuple fits again. Say whether the run's cause may still be there, too faint for one tuple to show."""
@@ -326,7 +273,7 @@ class Tracker:
         learner = self.learner
         if learner.seen >= learner.due and not self.health.excused and self.doubt_since is None:
             if not learner.baseline and not learner.memory:
-                self._turn_reversed_currents()
+                self._care.turn_reversed_currents(self.t_start or 0)
             if fit := learner.refit():
                 self.history = [*self.history[1 - _HISTORY :], (self.journal.now, fit.uncertainty.rel_error)]
             if not learner.baseline:
@@ -346,23 +293,13 @@ class Tracker:
             if fit and fit.is_sound:
                 self._start_over(challenger)
 
-    def _turn_reversed_currents(self) -> None:
-        wrong = self.learner.reversed_currents()
-        self.learner.rescale(np.where(wrong, -1 + 0j, 1))
-        for channel in map(int, np.flatnonzero(wrong)):
-            if self.health.patch[channel] == 1:
-                self.health.declare(channel, "reversed", self.t_start or 0)
-                self.health.correct(channel, -1)
-            else:
-                self.health.patch[channel] = 1
-                self.health.clear(channel, self.journal.now)
-
     def _start_over(self, challenger: Learner) -> None:
         """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
-        old, since = self.learner.baseline and self.learner.knowledge(), self.doubt_since or self.challenged_at
+        old, since = self.learner, self.doubt_since or self.challenged_at
         self._end_probation(commit=False)
-        self.outliers += self.learner.spikes
+        self.outliers += old.spikes
         self.learner, self.challenger, self.earlier_windows, self.t_start = challenger, None, 0, self.challenged_at
         self.revision += 1
-        if old and (lists := differences(old, challenger.knowledge())):
-            self._record_change(since, *lists)
+        with suppress(Diverged), watched():
+            if old.baseline and any(map(len, lists := differences(old.knowledge(), challenger.knowledge()))):
+                self._record_change(since, *lists)

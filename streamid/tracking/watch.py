@@ -73,7 +73,8 @@ class Baseline:
 
     @cached_property
     def shifts(self) -> Shifts:
-        return Shifts(replace(self.model, noise=self.noise), self.frames)
+        model = replace(self.model, noise=self.model.noise * (1 + 3 / math.sqrt(self.count)))
+        return Shifts.for_stretches(model, self.frames, self.lasting)
 
     @cached_property
     def _watches(self) -> dict[frozenset[int], "Watch"]:

@@ -10,6 +10,7 @@ from streamid.estimation.refined.noise import frame_deviation
 from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
 
 WANDER = 128  # tuples, for which an error that outlasts one is taken to last
+SHARED = 1.5  # changes from tuple to tuple that are worth one, since each shares a tuple with the next
 _EXCESS = 1.5  # times the largest variance that chance gives to any direction
 _PREDICTABLE = 0.2  # the share of a direction's variance that the data may explain
 _NOISIEST = 30  # times the median deviation of the channels of its kind,
@@ -30,7 +31,7 @@ class Misfit:
 
 def misfit(problem: Problem, point: Linearisation) -> Misfit:
     residual, model, count = point.residual, point.model, problem.freedom
-    worth = count / (1.5 if problem.wanders else 1)
+    worth = count / (SHARED if problem.wanders else 1)
     values = residual.values[:, :-1]
     rows, n = len(values), model.layout.nodes
     power, directions = np.linalg.eigh(values @ values.conj().T / count)
@@ -88,7 +89,7 @@ def _lasting(problem: Problem, residual: Residual) -> tuple[float, Real]:
 def _persistence(problem: Problem, residual: Residual) -> float:
     """How many tuples are worth one. Errors that last may fade as ρᵏ, or be a slow wander under fresh noise."""
     if problem.wanders:
-        return 1.5  # Each change shares a tuple with the next.
+        return SHARED
     rho = min(_lasting(problem, residual)[0], 0.999)
     return max((1 + rho) / (1 - rho), 1 + rho * min(problem.moments.count / 8, WANDER))
 

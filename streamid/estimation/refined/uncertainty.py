@@ -31,6 +31,7 @@ class Uncertainty:
     doubtful: Mask  # the branches that are barely significant, or that another could replace
     unsure: Index  # the pairs of those doubtful branches that hold the grid together
     shifting: Index  # the pairs of the branches that have more likely than not changed of late, by over 1 %
+    sensitivity: Real  # of each branch: 1 / the variance of its relative change, as one tuple shows it; 0 if unknown
     correction: Real  # (channel, 2): the standard deviations of ratio and of phase
 
 
@@ -46,8 +47,8 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     cov[series, series] += np.abs(problem.model_error * model.series.ravel()) ** 2
 
     doubtful = _doubtful(problem, point, candidates, blocks(cov[terms, terms], k)[: len(model.pairs)], inflation)
-    chance, shifted = unnoticed(problem, point.residual, inflation)
-    for span, y, share in zip(series.reshape(-1, k), model.series, shifted, strict=True):
+    shifts = unnoticed(problem, point.residual, inflation)
+    for span, y, share in zip(series.reshape(-1, k), model.series, shifts.squared, strict=True):
         cov[np.ix_(span, span)] += share * np.outer(y, y.conj())
     hidden = problem.junctions & np.isin(np.arange(layout.buses), model.pairs[doubtful & model.backbone])
     doubtful &= ~hidden[model.pairs].any(axis=1)
@@ -64,6 +65,8 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
 
     linked = np.triu(model.adjacency() | model.bypasses(hidden), 1) & ~hidden & ~hidden[:, None]
     pairs, marked = np.argwhere(linked), model.only_branches(doubtful).adjacency()
+    sensitivity = np.zeros(linked.shape)
+    sensitivity[tuple(model.pairs.T)] = shifts.information
     slopes = layout.read_rank_ones(pairs, u)
     pulled = slopes @ pull[terms]
     variance, skew = cov.diagonal()[gains].real, (pull[gains] ** 2 @ (ratio - phase)).real
@@ -80,7 +83,8 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
         ratios=_ratios(model, cov, pull * np.sqrt(ratio - phase + 0j)),
         doubtful=marked[linked],
         unsure=model.pairs[doubtful & model.backbone],
-        shifting=model.pairs[(chance > 0.5) & (shifted > 0.01**2)],
+        shifting=model.pairs[(shifts.chance > 0.5) & (shifts.squared > 0.01**2)],
+        sensitivity=sensitivity[linked],
         correction=np.sqrt(np.maximum(np.column_stack([variance + skew, variance - skew]), 0) / 2),
     )
 

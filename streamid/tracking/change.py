@@ -1,0 +1,59 @@
+"""A change of the grid: what is known afterwards, and which branches to name."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from streamid.arrays import Complex, Index, Mask
+from streamid.estimation.refined.knowledge import Knowledge
+from streamid.estimation.refined.model import Model
+from streamid.tracking.cliques import around
+
+NO_PAIRS = np.zeros((0, 2), int)
+_WORTH_NAMING = 0.1  # of the largest change in a clique
+
+
+@dataclass(frozen=True)
+class Change:
+    model: Model  # the grid as it is now
+    memory: Knowledge  # what is still known from before
+    opened: Index
+    closed: Index
+    changed: Index
+
+    @classmethod
+    def by_shares(cls, known: Knowledge, shares: Complex) -> Self:
+        """Each branch has changed by about its share, which is known no better than its own size."""
+        model = replace(known.model, series=known.model.series * (1 + shares[:, None]))
+        memory = replace(known, model=model).loosened(np.abs(shares))
+        return cls(model, memory, NO_PAIRS, NO_PAIRS, model.pairs[shares != 0]).with_loose_cliques(known.model)
+
+    @property
+    def pairs(self) -> Index:
+        return np.vstack([self.opened, self.closed, self.changed])
+
+    def with_loose_cliques(self, old: Model) -> Self:
+        """A change that was found branch by branch may have moved the rest of a clique as much, unseen so far."""
+        was, now = (old.layout.read_branches(self.pairs, each.y) for each in (old, self.model))
+        moved, *sizes = (np.linalg.norm(each, axis=1) for each in (now - was, was, now))
+        loose = around(self.pairs, old, self.model)[tuple(self.memory.model.pairs.T)]
+        return replace(self, memory=self.memory.loosened(loose * np.max(moved / np.maximum(*sizes), initial=0)))
+
+
+def named(old: Model, new: Model, moved: Mask) -> tuple[Index, Index, Index]:
+    """What opened, closed and changed, given (bus, bus) which pairs moved. Of a clique, only what moved most."""
+    before, after = np.triu(old.adjacency()), np.triu(new.adjacency())
+    moved = (moved & before) | (before != after)
+    size, grouped = old.layout.between_buses(np.abs(new.y - old.y)), around(np.argwhere(moved), old, new)
+    moved &= ~grouped | (size >= _WORTH_NAMING * size[grouped].max(initial=0))
+    return np.argwhere(moved & ~after), np.argwhere(moved & ~before), np.argwhere(moved & before & after)
+
+
+def differences(old: Knowledge, new: Knowledge) -> tuple[Index, Index, Index]:
+    """`named`, between two separate fits, as far as the errors of both let one tell."""
+    layout, variance = old.model.layout, np.zeros((old.model.layout.buses,) * 2)
+    for each in (old, new):
+        terms = each.covariance.diagonal()[: each.model.series.size].real.reshape(each.model.series.shape)
+        variance[tuple(each.model.pairs.T)] += np.sum(terms * layout.uncoupled(each.model.pairs), axis=1)
+    return named(old.model, new.model, layout.between_buses(np.abs(new.model.y - old.model.y)) ** 2 > 16 * variance)
