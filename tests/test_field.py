@@ -201,9 +201,18 @@ def test_the_documented_configuration_on_files_in_the_layout_of_the_lbnl_library
         init(files, tmp_path / "draft.toml")
 
 
-def test_errors_that_last_from_tuple_to_tuple_widen_the_error_bars():
+def test_errors_that_last_from_tuple_to_tuple_in_one_channel_widen_the_error_bars():
+    source, record = minutes((8, 0))
+    v = record.v.copy()
+    v[:, 2] *= 1 + 1e-5 * np.repeat(np.random.default_rng(0).normal(size=12), 120)
+    result = streamid.identify(v, record.i, tracking=False, accuracy_class=0.01)
+    assert result.health["misfit"] > 10
+    assert error(result.y, source.y) < 3 * result.estimates["refined"].rel_error
+
+
+def test_errors_that_last_in_most_channels_are_fitted_away():
     source, record = minutes((3, 0), noise=1e-6)
     drift = 1 + 1e-5 * np.repeat(np.random.default_rng(0).normal(size=(12, 3)), 120, axis=0)
     result = streamid.identify(record.v * drift, record.i, tracking=False, accuracy_class=0.01)
-    assert result.health["misfit"] > 50
-    assert error(result.y, source.y) < 3 * result.estimates["refined"].rel_error
+    assert result.health["misfit"] < 2
+    assert honest(result, source.y, source.buses) < error(result.estimates["wcwf"].y, source.y) / 3

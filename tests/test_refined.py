@@ -12,6 +12,7 @@ from streamid.estimation.refined.fit import refine
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.problem import Problem, Sensors
+from streamid.tracking.learner import knowledge_of
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Line
 from support.feeds import DAY, HOUR, error, grid, honest, minutes
@@ -158,6 +159,20 @@ def test_a_warm_start_finds_a_line_that_its_model_lacks():
     fit = refine(problem_of(meshed.record(DAY)), warm)
     assert fit.model.pairs.tolist() == [*warm.pairs.tolist(), list(tie)]
     assert error(fit.model.y, meshed.y) < 1e-3
+
+
+def test_what_is_remembered_says_no_more_of_the_mean_error_away_from_its_mean():
+    problem = problem_of(minutes((12, 0, "cable"), transformer_class=0.5)[1])
+    point = refine(problem).point
+    known, size = knowledge_of(problem, point), np.sqrt(point.covariance.diagonal().real)
+    draws = np.random.default_rng(0).normal(size=(len(size), 2)).view(complex)[:, 0]
+    moved = point.model.moved(size * (np.linalg.cholesky(point.covariance / np.outer(size, size)) @ draws))
+
+    def information(model):
+        scaling = np.concatenate([model.series.ravel(), model.shunt.ravel(), np.repeat([1, 0], 12)])
+        return np.vdot(scaling, known.prior(model, 1).curvature(model) @ scaling).real
+
+    assert information(moved) == pytest.approx(information(point.model), rel=0.01)
 
 
 def test_the_gradient_and_curvature_are_those_of_the_cost():

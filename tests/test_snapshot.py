@@ -1,6 +1,7 @@
 """Stored formats. tests/samples holds one file of each version, and none of them may ever be changed."""
 
 import json
+from hashlib import blake2b
 from pathlib import Path
 
 import msgspec
@@ -11,6 +12,7 @@ from streamid.config import FeederConfig
 from streamid.formats.result import SCHEMA, read_result
 from streamid.service import recovery, store
 from streamid.tracking import snapshot
+from streamid.tracking.earlier import former_lines
 from streamid.tracking.report import report
 from streamid_sim.scenario import Impedance, Silence
 from support.feeds import HOUR, feed, honest, tracked
@@ -35,10 +37,21 @@ def test_every_released_snapshot_opens_whole_and_carries_on(version):
     honest(result, SOURCE.y_at(5 * HOUR), SOURCE.buses)
 
 
+def test_the_lines_that_version_1_saw_open_are_still_familiar():
+    data = msgspec.msgpack.decode((SAMPLES / "state-v1.bin").read_bytes()[33:])
+    data["tracker"]["opened_before"] = [[1, 3]]
+    body = msgspec.msgpack.encode(data)
+    stored = b"streamid state\n\0\1" + blake2b(body, digest_size=16).digest() + body
+    assert list(former_lines(snapshot.restore(stored, "test", CONFIG).tracker.earlier)) == [(1, 3)]
+
+
 @pytest.mark.parametrize("version", range(1, SCHEMA + 1))
 def test_every_released_result_opens_whole(version):
     document = (SAMPLES / f"result-v{version}.json").read_bytes()
-    assert json.loads(read_result(document).to_json()).items() >= json.loads(document).items()
+    again, stored = json.loads(read_result(document).to_json()), json.loads(document)
+    for new, old in zip(again.pop("branches"), stored.pop("branches"), strict=True):
+        assert new.items() >= old.items()
+    assert again.items() >= stored.items()
     with pytest.raises(StreamidError, match="upgrade"):
         read_result(document.replace(b'"schema":', b'"schema":9'))
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import streamid
 from streamid import StreamidError
-from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
+from streamid.formats.events import SensorFault, SensorRecovered
 from streamid.tracking import snapshot
 from streamid.tracking.report import report
 from streamid_sim.scenario import (
@@ -27,7 +27,7 @@ from streamid_sim.scenario import (
     Tap,
     load_scenario,
 )
-from support.feeds import DAY, HOUR, START, error, fed, feed, honest, minutes, payloads, tracked
+from support.feeds import DAY, HOUR, START, changes, error, fed, feed, honest, minutes, payloads, tracked
 
 AT, UNTIL = DAY + 12 * HOUR, DAY + 13 * HOUR
 SPAN = {"at": AT, "until": UNTIL}
@@ -48,10 +48,6 @@ def after(source, seconds, network="ieee33"):
     feeder = tracked(source, seconds, AT // 60, copy.deepcopy(learned(network)))
     feeder.flush()
     return report(feeder.view())
-
-
-def changes(result):
-    return [(e.opened, e.closed, e.changed) for e in result.events if isinstance(e, TopologyChange)]
 
 
 LINE, TIE, LEAF = ("b10", "b11"), ("b11", "b21"), ("b16", "b17")
@@ -81,6 +77,17 @@ def test_a_change_and_the_return_from_it(step, opened, closed, changed):
     assert len(back.events) == 2
     assert back.events[0].id == result.events[0].id != back.events[1].id
     assert honest(back, source.y, source.buses) < 0.004
+
+
+def test_one_window_that_does_not_fit_is_told():
+    result = after(source_of(Switch(open=(LINE,), close=(TIE,), at=AT)), AT + 60)
+    assert result.status == "ok"
+    assert "the last window did not fit" in result.reasons[0]
+
+
+def test_a_heavy_load_after_a_change_is_not_taken_for_an_unmetered_one():
+    source = source_of(Switch(close=(TIE,), at=AT), Load(factor=2.5, at=AT + 300))
+    honest(after(source, AT + 2 * HOUR), source.y_at(AT), source.buses)
 
 
 def test_dead_buses_are_named():
@@ -196,6 +203,13 @@ def test_a_change_that_has_no_simple_explanation_is_learned_anew():
 def test_a_change_before_the_first_fit_does_not_ruin_it():
     source = source_of(Switch(open=(LINE,), close=(TIE,), at=20 * 60))
     honest(report(tracked(source, DAY).view()), source.y_at(DAY), source.buses)
+
+
+def test_a_change_is_doubted_even_before_there_is_a_model_to_name_it_by():
+    source = source_of(Switch(open=(("b15", "b16"),), at=50 * 60))
+    result = report(tracked(source, 55 * 60).view())
+    assert result.status == "unreliable"
+    assert "out of date: since 2026-01-01 00:50:00" in result.reasons[0]
 
 
 def test_gaps_are_bridged_when_few_frames_are_complete():

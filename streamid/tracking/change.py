@@ -1,14 +1,14 @@
 """A change of the grid: what is known afterwards, and which branches to name."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask
+from streamid.estimation.refined.cliques import around
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.model import Model
-from streamid.tracking.cliques import around
 
 NO_PAIRS = np.zeros((0, 2), int)
 _WORTH_NAMING = 0.1  # of the largest change in a clique
@@ -21,13 +21,15 @@ class Change:
     opened: Index
     closed: Index
     changed: Index
+    _: KW_ONLY
+    unsettled: int | None = None  # the branch that has changed, unless it is the voltage sensor at its end
 
     @classmethod
-    def by_shares(cls, known: Knowledge, shares: Complex) -> Self:
-        """Each branch has changed by about its share, which is known no better than its own size."""
-        model = replace(known.model, series=known.model.series * (1 + shares[:, None]))
-        memory = replace(known, model=model).loosened(np.abs(shares))
-        return cls(model, memory, NO_PAIRS, NO_PAIRS, model.pairs[shares != 0]).with_loose_cliques(known.model)
+    def by(cls, known: Knowledge, steps: Complex) -> Self:
+        """Each branch's terms have moved by about their steps, which are known no better than their own size."""
+        old, model = known.model, replace(known.model, series=known.model.series + steps)
+        memory = replace(known, model=model).loosened(replace(old, series=steps).strength / model.strength)
+        return cls(model, memory, *named(old, model)).with_loose_cliques(old)
 
     @property
     def pairs(self) -> Index:
@@ -41,11 +43,12 @@ class Change:
         return replace(self, memory=self.memory.loosened(loose * np.max(moved / np.maximum(*sizes), initial=0)))
 
 
-def named(old: Model, new: Model, moved: Mask) -> tuple[Index, Index, Index]:
+def named(old: Model, new: Model, moved: Mask | None = None) -> tuple[Index, Index, Index]:
     """What opened, closed and changed, given (bus, bus) which pairs moved. Of a clique, only what moved most."""
+    size = old.layout.between_buses(np.abs(new.y - old.y))
     before, after = np.triu(old.adjacency()), np.triu(new.adjacency())
-    moved = (moved & before) | (before != after)
-    size, grouped = old.layout.between_buses(np.abs(new.y - old.y)), around(np.argwhere(moved), old, new)
+    moved = ((size > 0 if moved is None else moved) & before) | (before != after)
+    grouped = around(np.argwhere(moved), old, new)
     moved &= ~grouped | (size >= _WORTH_NAMING * size[grouped].max(initial=0))
     return np.argwhere(moved & ~after), np.argwhere(moved & ~before), np.argwhere(moved & before & after)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
+from streamid.errors import listed
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
@@ -122,7 +123,10 @@ def _explain(evidence: Evidence, setup: Setup, history: Sequence[Earlier]) -> Fa
         if could_be_line and line_gains[line] > 0:
             lines = describe_lines([], [], setup.named(model.pairs[[line]]))
             return Undecided([lines, f"{setup.channels[channel]} is faulty"], _either(evidence, line, channel))
-        return None if could_be_line or best - second < MARGIN else faults_of(evidence, [channel])
+        if best - second < MARGIN:
+            close = np.flatnonzero(channel_gains > channel_gains[channel] - MARGIN)
+            return Undecided([f"one of {listed(setup.channels[each] for each in close)} is faulty"])
+        return None if could_be_line else faults_of(evidence, [channel])
     for branch in np.flatnonzero(model.layout.transformers(model.pairs)):  # A tap changer may have moved.
         ends = np.flatnonzero(np.isin(model.layout.bus_of, model.pairs[branch]) & model.layout.metered).tolist()
         tap = Rewiring([model.pairs[[branch]]], 0.05 * model.strength[branch])
@@ -170,7 +174,7 @@ def _either(evidence: Evidence, line: int, channel: int) -> Change | None:
     known = known.loosened(3 * error / drop * (np.arange(len(known.model.pairs)) == line))
     k = known.model.correction_span.start + channel
     known.covariance[k, k] += (3 * error / np.linalg.norm(evidence.readings[channel])) ** 2
-    return Change(known.model, known, NO_PAIRS, NO_PAIRS, NO_PAIRS)
+    return Change(known.model, known, NO_PAIRS, NO_PAIRS, NO_PAIRS, unsettled=line)
 
 
 def _gains_of_lines(evidence: Evidence) -> Real:

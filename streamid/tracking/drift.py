@@ -37,12 +37,13 @@ class Drift:
         return tuple(each.moments.read() for each in self.stretches.values() if each.moments.tuples >= LOOK_EVERY // 2)
 
     def changed(self, baseline: Baseline) -> tuple[float, Complex] | None:
-        """Since when some branches are not the baseline's, and by what share each is off: zero for the others."""
+        """Since when some branches are not the baseline's, and what to add to each one's terms."""
         for stretch in self.stretches.values():
             shift = _shift(stretch, baseline)
             if (largest := shift.statistic.max()) > ALARM:
-                # A branch's neighbours show a quarter of its statistic.
-                return stretch.since, np.where(shift.statistic > max(ALARM, largest / 2), shift.share, 0)[:, 0]
+                # A line's neighbours show a quarter of its statistic.
+                shares = np.where(shift.statistic > max(ALARM, largest / 2), shift.share, 0)[:, 0]
+                return stretch.since, (shares @ baseline.shifts.lines.moves).reshape(baseline.model.series.shape)
         return None
 
     def renew(self, baseline: Baseline, most: float) -> None:

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.arrays import Complex, Index, Real
+from streamid.estimation.refined.cliques import around
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.model import Model
-from streamid.tracking.cliques import around
+from streamid.estimation.refined.topology import significance
 
 Pair = tuple[int, int]
 _KEPT = 100  # changes
 _WELL_KNOWN = 0.1  # Beyond this relative error an admittance is far from Gaussian.
+_CLEAR = 20  # squared standard deviations
 _WEAR = 0.01  # how much a line may differ when it comes back
 
 
@@ -37,6 +39,15 @@ class FormerLine:
         if variance > (_WELL_KNOWN * model.reach[branch]) ** 2:
             return cls((a, b))
         return cls((a, b), series / np.exp(weights @ model.parameters), covariance)
+
+    def is_unlike(self, known: Knowledge) -> bool:
+        """Whether the branch is clearly another now."""
+        for branch in np.flatnonzero((known.model.pairs == self.pair).all(axis=1)):
+            now = self.of(known, int(branch))
+            if self.series is None or self.covariance is None or now.series is None or now.covariance is None:
+                break
+            return bool(significance(now.series - self.series, now.covariance + self.covariance) > _CLEAR)
+        return False
 
     def put_into(self, known: Knowledge) -> Knowledge:
         assert self.series is not None

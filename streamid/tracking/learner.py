@@ -132,7 +132,7 @@ class Learner:
             if self.sound and self.drift.changed(self.baseline):
                 known = self.knowledge()
                 if found := self.drift.changed(self.baseline):
-                    return found[0], Change.by_shares(known, found[1])
+                    return found[0], Change.by(known, found[1])
             # The fit follows a stretch that is most of its data, which leaves nothing to see.
             self.drift.renew(self.baseline, np.inf if self.memory else self.seen / 3)
         return None

@@ -11,13 +11,13 @@ from itertools import islice
 import numpy as np
 
 from streamid.arrays import Complex, Mask
+from streamid.estimation.refined.cliques import HiddenLine, cliques, hidden_lines, with_change
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.model import Model
 from streamid.tracking.change import Change, named
-from streamid.tracking.cliques import HiddenLine, cliques, hidden_lines, with_change
 from streamid.tracking.earlier import Earlier
 from streamid.tracking.evidence import MARGIN, PATIENCE, PRICE, TURN, Evidence, gains, projections
-from streamid.tracking.rewiring import find_rewiring
+from streamid.tracking.rewiring import find_rewiring, gains_with_a_pair
 from streamid.tracking.settling import settle
 from streamid.tracking.setup import Setup
 
@@ -55,14 +55,16 @@ class Recogniser:
         if (best := gain.max(initial=0)) <= max(branch_gain, channel_gain - MARGIN, MARGIN):
             return [], False
         close = np.argsort(-gain)[: min(np.sum(gain > best - MARGIN), _MOST_TRIED)]
-        changes = [self._as(with_change(self._known, lines[k], more[k] / (1 + more[k]))) for k in close]
+        changes = [self._as(with_change(self._known, lines[k], more[k] / (1 + more[k]), doubt=3)) for k in close]
         likely = len(self._evidence.samples) >= PATIENCE and abs(np.angle(more[close[0]] ** 2)) < TURN
         return list(filter(None, changes)), any(changes) and channel_gain > best - MARGIN + 1.5 * MARGIN * likely
 
     def hidden_switchings(self) -> list[Change]:
         lines, _, directions = self._hidden
-        loudest = np.argsort(-np.linalg.norm(projections(directions, self._evidence.values), axis=1))[:_MOST_TRIED]
-        return [change for k in loudest for change in self._with_a_tie(lines[k])]
+        if not lines or find_rewiring(self._evidence, most=1):
+            return []
+        likeliest = np.argsort(-gains_with_a_pair(self._evidence, directions))[:_MOST_TRIED]
+        return [change for k in likeliest for change in self._with_a_tie(lines[k])]
 
     @cached_property
     def _hidden(self) -> tuple[list[HiddenLine], Complex, Complex]:
@@ -77,6 +79,8 @@ class Recogniser:
         after, model = self._evidence.under(with_change(self._known, line)), self._known.model
         if (rewiring := find_rewiring(after, most=1)) is None:
             return
+        if find_rewiring(self._evidence.under(with_change(self._known, line, 0.7)), most=1):
+            return  # It carries too little to be surely open.
         for change in settle(self._setup, self._history, after, rewiring):
             whole = model.layout.islands(change.model.pairs) == model.layout.islands(model.pairs)
             inside = np.isin(change.closed, model.pairs[line.clique]).all(axis=1).any()

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.topology import differences
 from streamid.tracking.change import NO_PAIRS
-from streamid.tracking.evidence import MARGIN, PRICE, Evidence
+from streamid.tracking.evidence import MARGIN, PRICE, Evidence, projections, without
 
 _MOST_PAIRS = 8
 _MOST_WIRINGS = 4
@@ -41,6 +41,20 @@ def find_rewiring(evidence: Evidence, most: int = _MOST_PAIRS) -> Rewiring | Non
     cable = 10 * usual if usual < 3e-5 * np.median(evidence.model.strength) else None  # among overhead lines
     found = [_search(evidence, charging, most) for charging in (usual, cable) if charging]
     return min(filter(None, found), key=lambda rewiring: rewiring.size, default=None)
+
+
+def gains_with_a_pair(evidence: Evidence, directions: Complex) -> Real:
+    """How much of the cost a free current in each direction explains, with one between the pair that suits it best."""
+    currents = evidence.directions[:, : evidence.model.layout.nodes]
+    charging = currents.sum(axis=1, keepdims=True)
+    currents, values, directions = (without(each, charging) for each in (currents, evidence.values, directions))
+    overlap, along = currents.conj().T @ currents, currents.conj().T @ values
+    floor, found = 1e-9 * differences(overlap).real + 1e-150, []
+    for shared, taken in zip(projections(directions, currents).conj(), projections(directions, values), strict=True):
+        rest, size = along - np.outer(shared, taken), differences(overlap - np.outer(shared, shared.conj())).real
+        pairs = differences(rest @ rest.conj().T).real / (np.abs(size) + floor)
+        found.append(np.vdot(taken, taken).real + pairs[evidence.model.layout.possible].max())
+    return np.array(found)
 
 
 def _search(evidence: Evidence, charging: float, most: int) -> Rewiring | None:

@@ -15,10 +15,10 @@ from streamid.estimation.refined.descent import Diverged, watched
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.formats.events import TopologyChange
 from streamid.tracking.care import Care
-from streamid.tracking.change import Change, differences
+from streamid.tracking.change import NO_PAIRS, Change, differences
 from streamid.tracking.diagnosis import Undecided, dead_buses, diagnose
 from streamid.tracking.drift import LOOK_EVERY
-from streamid.tracking.earlier import Earlier, remembered
+from streamid.tracking.earlier import Earlier, FormerLine, remembered
 from streamid.tracking.evidence import MARGIN, PRICE
 from streamid.tracking.faults import Faults
 from streamid.tracking.health import Health
@@ -50,6 +50,7 @@ class Tracker:
     run_start: float = 0.0
     causes: list[str] = field(default_factory=list)  # the likeliest, while there is doubt
     earlier: list[Earlier] = field(default_factory=list)
+    unsettled: list[tuple[float, FormerLine]] = field(default_factory=list)  # lines that may have changed, and when
     history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
     t_start: float | None = None
     earlier_windows: int = 0  # from before the last change, which live on in the learner's memory
@@ -223,6 +224,10 @@ class Tracker:
         self.learner, self.challenger = self.learner.after_change(change.model, change.memory), None
         for sample in samples if not self.health.excused else ():
             self.learner.add(sample)
+        self.unsettled = [(t, line) for t, line in self.unsettled if list(line.pair) not in change.pairs.tolist()]
+        if change.unsettled is not None:
+            new = FormerLine.of(before, change.unsettled)
+            self.unsettled = [*(each for each in self.unsettled if each[1].pair != new.pair), (since, new)]
         if len(change.pairs) or not np.array_equal(before.model.layout.live, change.model.layout.live):
             self.earlier = remembered(self.earlier, Earlier.of(before, change.model, change.pairs))
             self._record_change(since, change.opened, change.closed, change.changed)
@@ -278,6 +283,8 @@ class Tracker:
                 self.history = [*self.history[1 - _HISTORY :], (self.journal.now, fit.uncertainty.rel_error)]
             if not learner.baseline:
                 self._end_probation(commit=True)
+            elif self.unsettled:
+                self._name_unsettled()
         failing = learner.failures and learner.seen > 4 * self.setup.layout.nodes + 100
         troubled = failing or self.run_length > _EVIDENCE or self.suspects > 3 * _PROBATION
         if not troubled or self.health.excused or not self.setup.config.tracking:
@@ -293,13 +300,19 @@ class Tracker:
             if fit and fit.is_sound:
                 self._start_over(challenger)
 
+    def _name_unsettled(self) -> None:
+        with suppress(Diverged), watched():
+            for since, line in [each for each in self.unsettled if each[1].is_unlike(self.learner.knowledge())]:
+                self.unsettled = [each for each in self.unsettled if each[1] is not line]
+                self._record_change(since, NO_PAIRS, NO_PAIRS, np.array([line.pair]))
+
     def _start_over(self, challenger: Learner) -> None:
         """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
         old, since = self.learner, self.doubt_since or self.challenged_at
         self._end_probation(commit=False)
         self.outliers += old.spikes
         self.learner, self.challenger, self.earlier_windows, self.t_start = challenger, None, 0, self.challenged_at
-        self.revision += 1
+        self.revision, self.unsettled = self.revision + 1, []
         with suppress(Diverged), watched():
             if old.baseline and any(map(len, lists := differences(old.knowledge(), challenger.knowledge()))):
                 self._record_change(since, *lists)

@@ -50,8 +50,8 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
     if view.warning:
         yield "ok", view.warning
     if view.doubt_since is not None:
-        since, likely = _date(view.doubt_since), " or ".join(f"({cause})" for cause in view.causes)
-        cause = f"for one of these causes: {likely}" if likely else "for a cause not yet known"
+        since = _date(view.doubt_since)
+        cause = "likely because: " + "; or: ".join(view.causes) if view.causes else "for a cause not yet known"
         yield "unreliable", f"the estimate is out of date: since {since} the data no longer fit it, {cause}"
     elif view.last_was_odd:
         yield "ok", "the last window did not fit and was left out; the next will tell a spike from a change"
@@ -102,12 +102,14 @@ def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
         yield "collecting", f"the data cannot yet tell {lines} from other ways to connect those buses"
     if len(known.shifting):
         lines = listed(f"{buses[a]}–{buses[b]}" for a, b in known.shifting)
-        yield "ok", f"the latest data hint at a change of {lines}, which the error bars allow for"
+        status: Status = "collecting" if known.rel_error > LARGEST_OK_ERROR else "ok"
+        yield status, f"the latest data hint at a change of {lines}, which the error bars allow for"
     if known.rel_error > LARGEST_OK_ERROR:
         variance = np.trace(known.covariance, axis1=1, axis2=2).real
         a, b = known.pairs[variance.argmax()]
         error = f"the expected error is {known.rel_error:.1%}, above {LARGEST_OK_ERROR:.0%}"
-        yield "collecting", f"too few windows: {error}, and largest for {buses[a]}–{buses[b]}"
+        few = "too few windows since then" if len(known.shifting) else "too few windows"
+        yield "collecting", f"{few}: {error}, and largest for {buses[a]}–{buses[b]}"
     if len(known.unsure) or known.rel_error > LARGEST_OK_ERROR:
         yield from _loads_in_step(view)
     if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:

@@ -7,10 +7,12 @@ import numpy as np
 
 from streamid.config import FeederConfig, parse_section
 from streamid.estimation.structure import kron_reduce
+from streamid.formats.events import TopologyChange
 from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages
 from streamid.formats.result import read_matrix
 from streamid.tracking.feeder import Feeder
+from streamid.tracking.report import report
 from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Grid
@@ -74,6 +76,25 @@ def tracked(source, duration, first=0, feeder=None, **settings):
     frames = Frames.from_rows(record.t[first:], np.hstack([record.i, record.v])[first:])
     feeder.push(frames.keep(np.ones(len(frames.value), bool)))
     return feeder
+
+
+def results(source, rows, feeder=None, first=0):
+    """The result once each of these numbers of windows has closed."""
+    feeder, record = feeder or fed(source.buses, flush=False), source.record(60 * (max(rows) + 2))
+    values = np.hstack([record.i, record.v])
+    for row in rows:
+        frames = Frames.from_rows(record.t[first : row + 2], values[first : row + 2])
+        feeder.push(frames.keep(np.ones(len(frames.value), bool)))
+        first = row + 2
+        yield report(feeder.view())
+
+
+def truth_at(source, result):
+    return source.y_at(result.t_end - START - 1)
+
+
+def changes(result):
+    return [(e.opened, e.closed, e.changed) for e in result.events if isinstance(e, TopologyChange)]
 
 
 def honest(result, truth, buses):

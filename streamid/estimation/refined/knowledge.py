@@ -113,8 +113,7 @@ class Knowledge:
         drops = u.T * self.scale[n:]
         variance = self.covariance.diagonal()[:size].real * model.layout.uncoupled(model.pairs).ravel()
         variance *= np.sum(drops @ self.covariance[voltages, voltages] * drops, axis=1).real
-        y = model.layout.assemble(model.pairs, model.series) + 1e-9 * model.strength.max() * np.eye(n)
-        shifts = np.linalg.solve(y, u) / self.scale[n:, None] * np.sqrt(np.abs(variance)) * _EASE
+        shifts = np.linalg.solve(model.grounded, u) / self.scale[n:, None] * np.sqrt(np.abs(variance)) * _EASE
         covariance = self.covariance.copy()
         covariance[voltages, voltages] += shifts @ shifts.conj().T
         covariance[-2 * n :, -2 * n :] += np.diag(_EASE**2 * wander / self.scale**2)

@@ -1,6 +1,6 @@
 """Whether a fit's residual looks like noise. Its size says little, since the noise was learned from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,9 @@ class Misfit:
 
 def misfit(problem: Problem, point: Linearisation) -> Misfit:
     residual, model, count = point.residual, point.model, problem.freedom
+    if not problem.learns_noise:  # It is as remembered, but a current's noise grows with the load.
+        growth = np.maximum(problem.moments.rms / problem.scale, 1) ** 2
+        residual = Residual(replace(model, noise=model.noise * growth), problem.factor)
     worth = count / (SHARED if problem.wanders else 1)
     values = residual.values[:, :-1]
     rows, n = len(values), model.layout.nodes
@@ -58,7 +61,7 @@ def misfit(problem: Problem, point: Linearisation) -> Misfit:
     off = np.abs(np.log(model.correction)) / np.sqrt(sum(problem.sensors.error_variances))
     return Misfit(
         inflation=float(inflation),
-        unexplained=np.zeros(0, int) if suspect is None else _buses(point, suspect),
+        unexplained=np.zeros(0, int) if suspect is None else _buses(residual, suspect),
         noisy=np.flatnonzero(judged & (deviation > np.maximum(_NOISIEST * usual, _QUIET))),
         out_of_class=np.argsort(-off)[: np.sum(off > _OUT_OF_CLASS)],
     )
@@ -90,13 +93,14 @@ def _persistence(problem: Problem, residual: Residual) -> float:
     """How many tuples are worth one. Errors that last may fade as ρᵏ, or be a slow wander under fresh noise."""
     if problem.wanders:
         return SHARED
-    rho = min(_lasting(problem, residual)[0], 0.999)
-    return max((1 + rho) / (1 - rho), 1 + rho * min(problem.moments.count / 8, WANDER))
+    overall, each = _lasting(problem, residual)
+    rho = min(overall, 0.999)
+    return max((1 + rho) / (1 - rho), 1 + max(rho, float(each.max())) * min(problem.moments.count / 8, WANDER))
 
 
-def _buses(point: Linearisation, direction: Complex) -> Index:
+def _buses(residual: Residual, direction: Complex) -> Index:
     """Where the current of a whitened direction flows."""
-    layout = point.model.layout
-    amperes = np.bincount(layout.bus_of[layout.metered], np.abs(point.residual.root @ direction), layout.buses)
+    layout = residual.model.layout
+    amperes = np.bincount(layout.bus_of[layout.metered], np.abs(residual.root @ direction), layout.buses)
     order = np.argsort(-amperes)[:3]
     return order[amperes[order] > amperes.max() / 4]

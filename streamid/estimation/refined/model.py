@@ -29,6 +29,11 @@ class Model:
     def y(self) -> Complex:
         return self.layout.assemble(self.elements, np.vstack([self.series, self.shunt]))
 
+    @property
+    def grounded(self) -> Complex:
+        """The branches' part of Y, with just enough to ground that it has an inverse."""
+        return self.layout.assemble(self.pairs, self.series) + 1e-9 * self.strength.max() * np.eye(self.layout.nodes)
+
     @cached_property
     def elements(self) -> Index:
         """The branches' pairs, then the shunts'."""

@@ -8,8 +8,8 @@ from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.likelihood import Linearisation
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.shifts import unnoticed
 from streamid.estimation.refined.topology import Candidates, blocks, significance, threshold
+from streamid.estimation.refined.unnoticed import unnoticed
 from streamid.estimation.refined.unseen import unseen
 
 
@@ -47,9 +47,8 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     cov[series, series] += np.abs(problem.model_error * model.series.ravel()) ** 2
 
     doubtful = _doubtful(problem, point, candidates, blocks(cov[terms, terms], k)[: len(model.pairs)], inflation)
-    shifts = unnoticed(problem, point.residual, inflation)
-    for span, y, share in zip(series.reshape(-1, k), model.series, shifts.squared, strict=True):
-        cov[np.ix_(span, span)] += share * np.outer(y, y.conj())
+    shifts = unnoticed(problem, point, inflation)
+    cov[: len(series), : len(series)] += shifts.covariance
     hidden = problem.junctions & np.isin(np.arange(layout.buses), model.pairs[doubtful & model.backbone])
     doubtful &= ~hidden[model.pairs].any(axis=1)
     shown, gone = (~layout.eliminated & ~hidden)[layout.bus_of], hidden[layout.bus_of]
@@ -83,7 +82,7 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
         ratios=_ratios(model, cov, pull * np.sqrt(ratio - phase + 0j)),
         doubtful=marked[linked],
         unsure=model.pairs[doubtful & model.backbone],
-        shifting=model.pairs[(shifts.chance > 0.5) & (shifts.squared > 0.01**2)],
+        shifting=model.pairs[shifts.likely],
         sensitivity=sensitivity[linked],
         correction=np.sqrt(np.maximum(np.column_stack([variance + skew, variance - skew]), 0) / 2),
     )
@@ -115,8 +114,7 @@ def _skewed(model: Model, variance: Real, gone: Mask) -> Real:
     At a node that is `gone` from the published Y, the other branches there set one.
     """
     layout = model.layout
-    u, y = layout.incidence(model.pairs), layout.assemble(model.pairs, model.series)
-    y += 1e-9 * model.strength.max() * np.eye(layout.nodes)
+    u, y = layout.incidence(model.pairs), model.grounded
     across, behind = (
         np.abs(np.sum(ends * np.linalg.solve(part, ends), axis=0))
         for part, ends in ((y, u), (y[np.ix_(gone, gone)], u[gone]))

@@ -57,8 +57,8 @@ def hidden_lines(model: Model) -> list[HiddenLine]:
     return found
 
 
-def with_change(known: Knowledge, line: HiddenLine, t: complex = 1) -> Knowledge:
-    """After the line has opened, or has changed by a `t` that remains to be fitted."""
+def with_change(known: Knowledge, line: HiddenLine, t: complex = 1, doubt: float = 0) -> Knowledge:
+    """After the line has changed by `t`, give or take `doubt` times that."""
     model, layout = known.model, known.model.layout
     u, w = layout.incidence(model.pairs[line.clique]), line.column(model)
     buses, kappa, crosses = np.unique(model.pairs[line.clique]), line.side @ w, line.side @ u
@@ -68,7 +68,7 @@ def with_change(known: Knowledge, line: HiddenLine, t: complex = 1) -> Knowledge
     slopes = np.zeros((len(pairs), len(known.covariance)), complex)
     slopes[:, line.clique] = same + (t * (dw[a] * w[b, None] + w[a, None] * dw[b]) - np.outer(step, crosses**2)) / kappa
     faint = 2 * abs(t) * np.sqrt(known.covariance.diagonal()[line.clique].real.min())  # as the branches not found
-    own = faint**2 * np.eye(len(pairs)) + (0 if t == 1 else 10 * np.outer(step, step.conj()))
+    own = faint**2 * np.eye(len(pairs)) + doubt**2 * np.outer(step, step.conj())
     keep = (same.any(axis=1) | (np.abs(step) > faint)) & ((line.side[a] == line.side[b]) | (t != 1))
     series = same @ model.series[line.clique] + step[:, None]
     known = known.with_branches(pairs[keep], series[keep], slopes[keep], own[np.ix_(keep, keep)])
