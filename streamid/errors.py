@@ -1,10 +1,20 @@
 """Errors that the user can mend. The command line prints them without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class StreamidError(Exception):
     """A mistake in the configuration, the input or the environment. The message names the cause."""
+
+
+@contextmanager
+def needs_extra(extra: str) -> Iterator[None]:
+    """Around the import of an optional package."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise StreamidError(f"{error.name} is missing: install streamid with its extra, streamid[{extra}]") from None
 
 
 def quoted(text: object, limit: int = 80) -> str:

@@ -106,11 +106,3 @@ def file_errors() -> Iterator[None]:
         yield
     except OSError as error:
         raise StreamidError(f"{error.filename or 'cannot write'}: {error.strerror}") from None
-
-
-@contextmanager
-def needs_extra(extra: str) -> Iterator[None]:
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        raise StreamidError(f"{error.name} is missing: install streamid with its extra, streamid[{extra}]") from None

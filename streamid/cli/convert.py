@@ -7,7 +7,7 @@ import numpy as np
 import typer
 
 from streamid.cli.common import DateOrderFlag, Inputs, ZoneFlag, check_output, file_errors, open_recording, progress_bar
-from streamid.formats.drops import Drop, Drops
+from streamid.formats.drops import Drops
 from streamid.formats.sources import Sources
 
 
@@ -28,9 +28,7 @@ def convert(
             task = progress.add_task("Converting", total=recording.size)
             write_header(stream, sources.names)
             for frames in recording.read(sources, drops):
-                if not (timed := np.isfinite(frames.t)).all():
-                    drops.add(Drop.BAD_TIME, int((~timed).sum()), f"t = {frames.t[~timed][0]}")
-                rows += write_frames(stream, frames.take(np.flatnonzero(timed)), len(sources.names))
+                rows += write_frames(stream, frames.timed(np.isfinite(frames.t), drops), len(sources.names))
                 progress.update(task, completed=recording.position)
         partial.replace(out)
     finally:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from streamid.cli.common import needs_extra
+from streamid.errors import needs_extra
 
 
 def demo(

@@ -17,12 +17,11 @@ from streamid.cli.common import (
     duration_flag,
     file_errors,
     kafka_of,
-    needs_extra,
     progress_bar,
     time_flag,
 )
 from streamid.config import KafkaConfig, load_config, parse_section, split_address
-from streamid.errors import StreamidError, quoted
+from streamid.errors import StreamidError, needs_extra, quoted
 from streamid.formats.drops import Drops
 from streamid.formats.survey import default_buses
 

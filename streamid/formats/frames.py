@@ -56,6 +56,13 @@ class Frames:
         readings = np.arange(size.sum()) + np.repeat(shift, size)
         return Frames(self.t[messages], size, self.channel[readings], self.value[readings])
 
+    def timed(self, good: Mask, drops: Drops) -> "Frames":
+        """Only the messages whose time is good. The others are counted."""
+        if good.all():
+            return self
+        drops.add(Drop.BAD_TIME, int((~good).sum()), f"t = {self.t[~good][0]}")
+        return self.take(np.flatnonzero(good))
+
     def keep(self, readings: Mask) -> "Frames":
         """Only the marked readings, and only the messages that have any."""
         if readings.all() and self.size.all():

@@ -57,6 +57,7 @@ class _Search:
         self._hidden = np.setdiff1d(np.arange(len(model.buses)), measured)
         self._buses, self._elements = model.buses, elements
         self._add_unknown_lines()
+        self._on_file, self._kinds = np.array([each.y for each in elements]), np.array([each.kind for each in elements])
 
     def run(self) -> dict[int, _Edit]:
         edits: dict[int, _Edit] = {}
@@ -127,8 +128,7 @@ class _Search:
         reduced, now, left, right, around = self._reduce(edits)
         pull = np.sum(left.conj() * ((self._weights * (self._y - reduced)) @ right.conj()), axis=0)
         size = np.sum(np.abs(left) ** 2 * (self._weights @ np.abs(right) ** 2), axis=0) + 1e-100
-        on_file = np.array([each.y for each in self._elements])
-        kinds = np.array([each.kind for each in self._elements])
+        on_file, kinds = self._on_file, self._kinds
         with np.errstate(all="ignore"):
             fitted, toggled = now + pull / (size - pull * around), np.where(now == 0, on_file, 0)
             effect = (toggled - now) / (1 + (toggled - now) * around)

@@ -13,7 +13,7 @@ import scipy.io
 from scipy.sparse import coo_array
 
 from streamid.arrays import Complex, Real
-from streamid.errors import StreamidError
+from streamid.errors import StreamidError, needs_extra
 from streamid.formats.result import Result
 from streamid.formats.tables import as_text
 
@@ -51,10 +51,8 @@ def _circuit(result: Result) -> _Circuit:
 
 
 def to_pandapower(result: Result) -> Any:
-    try:
+    with needs_extra("sim"):
         import pandapower
-    except ModuleNotFoundError:
-        raise StreamidError("pandapower is missing: install streamid with its extra, streamid[sim]") from None
     circuit, net = _circuit(result), pandapower.create_empty_network(name=result.feeder)
     buses = pandapower.create_buses(net, len(circuit.kv), circuit.kv, name=result.nodes)
     pandapower.create_ext_grid(net, circuit.source, circuit.source_pu)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from streamid.errors import StreamidError, listed, quoted
+from streamid.errors import StreamidError, listed, needs_extra, quoted
 
 _SWITCH_OHMS = 1e-6
 
@@ -42,10 +42,8 @@ class PlanningModel:
 
 
 def read_network(path: Path) -> Any:
-    try:
+    with needs_extra("sim"):
         import pandapower
-    except ModuleNotFoundError:
-        raise StreamidError("pandapower is missing: install streamid with its extra, streamid[sim]") from None
     if not path.is_file():
         raise StreamidError(f"{path}: no such file")
     try:

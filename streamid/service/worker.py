@@ -7,11 +7,13 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol, TypeVar
 
 from streamid.formats.events import Event, describe_event
 from streamid.formats.messages import decode_messages
 from streamid.planning.model_file import PlanningModel
+from streamid.service import memory
 from streamid.service.logs import DropLog
 from streamid.service.outcome import Outcome, estimate
 from streamid.service.store import Header, Position
@@ -157,7 +159,7 @@ class Worker:
             self._has_view.clear()
             assert self._view
             view, before = replace(self._view, warning=self.warning), self.latest
-            self.latest = await self._in_thread(lambda: estimate(view, before, self._model))  # noqa: B023
+            self.latest = await self._in_thread(partial(self._estimate, view, before))
             self.last_estimate_at, result = time.monotonic(), self.latest.result
             if result.t_end is not None:
                 news = not before or before.result.t_end is None or result.status != before.result.status
@@ -165,6 +167,11 @@ class Worker:
                 log.log(logging.INFO if news else logging.DEBUG, "feeder %s: %s", self.name, state)
             if self._published:  # What was restored may be older than what its last owner published.
                 self._outlet.send_result(self)
+
+    def _estimate(self, view: View, before: Outcome | None) -> Outcome:
+        outcome = estimate(view, before, self._model)
+        memory.release()
+        return outcome
 
     async def _in_thread(self, work: Callable[[], Value]) -> Value:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)

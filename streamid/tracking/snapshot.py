@@ -22,6 +22,7 @@ from streamid.windows.timeline import TimelineState
 
 VERSION = 2
 _MAGIC = b"streamid state\n"
+_TRIANGLE = "U"  # in place of an array's order: the upper triangle of running moments, by rows
 _DTYPES = ("|b1", "<i4", "<i8", "<f8", "<c16")
 
 
@@ -87,8 +88,7 @@ def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
     def decode(kind: Any, value: Any) -> object:
         if kind is Setup:
             return feeder.setup
-        dtype, shape, order, raw = value
-        return np.frombuffer(raw, _DTYPES[_DTYPES.index(dtype)]).reshape(shape, order=order).copy(order=order)
+        return _array(*value)
 
     try:
         state = msgspec.convert(data, _State, dec_hook=decode)
@@ -106,6 +106,8 @@ def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
 def _encode(value: object) -> object:
     if isinstance(value, np.ndarray):
         order: Any = "F" if np.isfortran(value) else "C"
+        if order == "F" and value.shape == (len(value),) * 2 and not np.tril(value, -1).any():
+            return value.dtype.str, value.shape, _TRIANGLE, value[np.triu_indices(len(value))].tobytes()
         return value.dtype.str, value.shape, order, value.tobytes(order)
     if isinstance(value, np.generic):
         return value.item()
@@ -114,6 +116,15 @@ def _encode(value: object) -> object:
     if isinstance(value, Setup):
         return 0  # It comes from the configuration.
     raise NotImplementedError(type(value))
+
+
+def _array(dtype: str, shape: list[int], order: Any, raw: bytes) -> np.ndarray:
+    entries = np.frombuffer(raw, _DTYPES[_DTYPES.index(dtype)])
+    if order != _TRIANGLE:
+        return entries.reshape(shape, order=order).copy(order=order)
+    matrix = np.zeros(shape, entries.dtype, order="F")
+    matrix[np.triu_indices(len(matrix))] = entries
+    return matrix
 
 
 def _digest(body: bytes | memoryview) -> bytes:

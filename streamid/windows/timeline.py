@@ -70,10 +70,7 @@ class Timeline(TimelineState):
 
     def push(self, frames: Frames) -> list[Window]:
         """File a batch of messages, and return the windows that it closed."""
-        plausible = (frames.t >= EARLIEST) & (frames.t < LATEST)
-        if not plausible.all():
-            self._drops.add(Drop.BAD_TIME, int((~plausible).sum()), f"t = {frames.t[~plausible][0]}")
-            frames = frames.take(np.flatnonzero(plausible))
+        frames = frames.timed((frames.t >= EARLIEST) & (frames.t < LATEST), self._drops)
         places = ((frames.t + self._shift) / self._length).tolist()
         starts = [0, *np.cumsum(frames.size).tolist()]
         k, count = 0, len(places)
