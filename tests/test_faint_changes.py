@@ -4,7 +4,7 @@ import pytest
 
 from streamid.tracking import snapshot
 from streamid.tracking.report import report
-from streamid_sim.scenario import Impedance, Switch
+from streamid_sim.scenario import Impedance, Load, Switch
 from support.feeds import DAY, HOUR, START, changes, fed, feed, honest, results, tracked, truth_at
 
 LEAF, SHORT_TIE = ("b7", "b8"), ("b6", "b7")
@@ -36,6 +36,14 @@ def test_twice_the_smallest_change_is_seen_in_time_and_a_tenth_of_it_is_not(seed
     for share, seen in ((2, True), (0.1, False)):
         (later,) = results(cigre(Impedance(line=pair, factor=1 + share * smallest, at=60 * at), seed=seed), [at + 19])
         assert (later.status != "ok" or bool(later.events)) == seen
+
+
+def test_a_line_that_could_change_unseen_is_named_beside_the_status():
+    source = cigre(Switch(close=(SHORT_TIE,), at=0), Load(factor=0.03, at=3 * DAY))
+    busy, idle = results(source, [2 * 1440 + 1200, 3 * 1440 + 100])
+    assert (busy.status, idle.status) == ("ok", "ok")
+    assert branch(idle, SHORT_TIE).smallest_change > 3 * branch(busy, SHORT_TIE).smallest_change
+    assert idle.reasons[0].startswith("so little current flows in b6–b7")
 
 
 def test_a_change_too_small_for_probation_is_named_from_the_stretches():

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import streamid
 from streamid import StreamidError
-from streamid.formats.events import SensorFault, SensorRecovered
+from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
 from streamid.tracking import snapshot
 from streamid.tracking.report import report
 from streamid_sim.scenario import (
@@ -48,6 +48,11 @@ def after(source, seconds, network="ieee33"):
     feeder = tracked(source, seconds, AT // 60, copy.deepcopy(learned(network)))
     feeder.flush()
     return report(feeder.view())
+
+
+def closed_lines(network):
+    grid = source_of(network=network).grid
+    return [tuple(grid.buses[bus] for bus in pair) for pair, line in grid.lines.items() if line.closed]
 
 
 LINE, TIE, LEAF = ("b10", "b11"), ("b11", "b21"), ("b16", "b17")
@@ -183,6 +188,27 @@ def test_spikes_stay_out_even_in_the_first_hour(factor):
     assert honest(result, source.y, source.buses) < 0.005
 
 
+def test_a_device_is_taken_back_although_lines_were_switched_while_it_was_out():
+    network = (12, 17, "lv")
+    switched = Switch(open=(("b3", "b4"),), close=(("b2", "b10"),), at=AT + 1200, until=AT + 1800)
+    source = source_of(Clock(bus="b7", ppm=0.3, **SPAN), switched, network=network)
+    result = after(source, UNTIL + 20 * 60, network)
+    assert [type(e) for e in result.events] == [SensorFault] * 2 + [TopologyChange] * 2 + [SensorRecovered] * 2
+    honest(result, source.y, source.buses)
+
+
+def test_a_sensor_that_gets_well_just_as_the_grid_changes_does_not_hold_it_up_for_good():
+    lines = [Impedance(line=line, factor=1.5, at=UNTIL) for line in closed_lines(CABLE)]
+    faults = (
+        Sensor(channel="b5.v", fault="frozen", **SPAN),
+        Sensor(channel="b9.i", fault="reversed", at=AT - 600, until=UNTIL),
+    )
+    source = source_of(*lines, *faults, network=CABLE)
+    result = report(tracked(source, UNTIL + 12 * HOUR).view())
+    assert not any(channel.fault for channel in result.channels.values())
+    honest(result, source.y_at(UNTIL), source.buses)
+
+
 def test_a_transformer_that_was_reversed_from_the_start():
     source, record = minutes("ieee33", 6 * HOUR, transformer_class=0.5)
     result = streamid.identify(record.v, record.i * np.where(np.isin(np.arange(33), [0, 12]), -1, 1))
@@ -191,8 +217,7 @@ def test_a_transformer_that_was_reversed_from_the_start():
 
 
 def test_a_change_that_has_no_simple_explanation_is_learned_anew():
-    network = source_of(network=CABLE).grid
-    lines = [tuple(network.buses[bus] for bus in pair) for pair, line in network.lines.items() if line.closed]
+    lines = closed_lines(CABLE)
     source = source_of(*(Impedance(line=line, factor=1.5, at=AT) for line in lines), network=CABLE)
     assert after(source, AT + 600, CABLE).status == "unreliable"
     result = after(source, AT + 12 * HOUR, CABLE)

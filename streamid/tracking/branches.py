@@ -27,17 +27,23 @@ def impedances(fit: Refined) -> Iterator[tuple[Complex, Real, Real]]:
         yield z, np.sqrt(np.maximum(variance + skew, 0) / 2), np.sqrt(np.maximum(variance - skew, 0) / 2)
 
 
+def smallest_changes(fit: Refined) -> Real:
+    """For each branch, the share by which it must change for 15 windows at the latest load to show it, or NaN."""
+    sensitivity = fit.uncertainty.sensitivity
+    return np.sqrt(ALARM / _WINDOWS / np.where(sensitivity > 0, sensitivity, np.nan))
+
+
 def branches(setup: Setup, fit: Refined) -> list[Branch]:
     buses, known, layout, found = setup.config.buses, fit.uncertainty, fit.model.layout, []
-    three_phase = setup.config.phases == "abc"
+    three_phase, smallest = setup.config.phases == "abc", smallest_changes(fit)
     for k, ((a, b), (z, r_sd, x_sd)) in enumerate(zip(known.pairs.tolist(), impedances(fit), strict=True)):
         high, low = sorted(layout.base[[a, b]], key=abs, reverse=True)
         off, off_sd = known.ratios.get((a, b), (1, 0))
         ohms = (abs(low) ** 2 / abs(off) * each for each in (z.real, z.imag, r_sd, x_sd))
         r, x, r_dev, x_dev = (each.tolist() if three_phase else each.item() for each in ohms)
         branch = Branch(buses[a], buses[b], r, x, r_dev, x_dev, bool(known.doubtful[k]))
-        if known.sensitivity[k] > 0:
-            branch = replace(branch, smallest_change=float(np.sqrt(ALARM / _WINDOWS / known.sensitivity[k])))
+        if np.isfinite(smallest[k]):
+            branch = replace(branch, smallest_change=float(smallest[k]))
         if three_phase:
             branch = replace(branch, phases="".join(compress("abc", layout.phases(known.pairs[[k]])[0])))
         if (a, b) in known.ratios:

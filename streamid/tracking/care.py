@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamid.arrays import Complex
+from streamid.arrays import Complex, Index
 from streamid.tracking.evidence import MARGIN
 from streamid.tracking.faults import Faults, true_and_read
 from streamid.tracking.health import Health
@@ -30,17 +30,18 @@ class Care:
         undone = np.ones(len(health.patch), complex)
         undone[channels] = 1 / health.patch[channels]
         if (undone != 1).any() and self.fits(samples, health.excused, undone, ALARM):
-            for channel in map(int, np.flatnonzero(undone != 1)):
-                health.patch[channel] = 1
-                health.clear(channel, since)
+            self.drop_corrections(np.array(channels), since)
             return
         for channel, kind in faults.kinds.items():
             health.declare(channel, kind, since, proof)
         if set(faults.kinds.values()) == {"reversed"}:
             self._correct(samples, channels, -np.ones(len(channels), complex))
 
-    def take_back(self, samples: list[Sample]) -> list[Sample] | None:
-        """Clear a device that is well again, and return the last of these tuples that show it."""
+    def take_back(self, samples: list[Sample], thorough: bool) -> list[Sample] | None:
+        """Clear a device that is well again, and return the last of these tuples that show it.
+
+        Unless `thorough`, the quick test must pass first, which it may not if the grid has changed meanwhile.
+        """
         assert self.learner.baseline
         health, heard, bus_of = self.health, self.heard, self.learner.setup.layout.bus_of_channel
         for bus in np.unique(bus_of[heard]):
@@ -49,7 +50,8 @@ class Care:
             recent = samples[-proof:]
             if len(recent) < proof or np.isnan(columns(recent)[device]).any():
                 continue
-            if self.learner.baseline.watch(others).surprise(recent[-1]) < 10 and self.fits(recent, others):
+            hopeful = thorough or self.learner.baseline.watch(others).surprise(recent[-1]) < 10
+            if hopeful and self.fits(recent, others):
                 for channel in device:
                     health.clear(channel, recent[0].t)
                 return recent
@@ -63,8 +65,13 @@ class Care:
         size = np.linalg.norm(read, axis=1) ** 2
         return bool(size.all()) and self._correct(samples, self.heard, np.sum(true * read.conj(), axis=1) / size)
 
+    def drop_corrections(self, channels: Index, since: float) -> None:
+        for channel in channels[self.health.patch[channels] != 1].tolist():
+            self.health.patch[channel] = 1
+            self.health.clear(channel, since)
+
     def turn_reversed_currents(self, since: float) -> None:
-        """Before there is a model."""
+        """For a learner that has no model yet."""
         health, wrong = self.health, self.learner.reversed_currents()
         self.learner.rescale(np.where(wrong, -1 + 0j, 1))
         for channel in map(int, np.flatnonzero(wrong)):
@@ -72,8 +79,7 @@ class Care:
                 health.declare(channel, "reversed", since)
                 health.correct(channel, -1)
             else:
-                health.patch[channel] = 1
-                health.clear(channel, health.journal.now)
+                self.drop_corrections(np.array([channel]), health.journal.now)
 
     def fits(
         self, samples: Sequence[Sample], excused: frozenset[int], factors: Complex | int = 1, alarm: float = MARGIN

@@ -33,7 +33,8 @@ _EVIDENCE = 32  # the most tuples of a run that are looked at
 _LONGEST_DOUBT = 64  # tuples, between a line and a sensor
 _HISTORY = 200
 _STEADY = 30  # tuples that a wrong ratio must last before it is divided out
-_CHALLENGER_LIFE = 5000  # tuples
+_LONGEST_HOLD = 120  # windows for which a channel is excused before the model is doubted too
+_LONGEST_CHALLENGE = 10_080  # tuples
 
 
 @dataclass
@@ -124,7 +125,8 @@ class Tracker:
             self.run_start = self.run_start if self.run else sample.t
             self.run, self.run_length = [*self.run[-_EVIDENCE:], sample], self.run_length + 1
             if not self.learner.sound:
-                if self.run_length > 2:  # It is the model that is wrong.
+                often = self.outliers > self.learner.seen / 10
+                if self.run_length == 3 and (often or self.learner.has_outgrown(self.run)):  # The model is wrong.
                     self.learner.give_up_baseline()
                     self.probation += self.run
                     self._end_probation(commit=True)
@@ -243,7 +245,7 @@ class Tracker:
     def _look_after_faults(self) -> bool:
         """See whether an excused channel is well again, or steady enough to be corrected."""
         care, recent = self._care, self.probation[-_STEADY:]
-        if shown := care.take_back(self.probation):
+        if shown := care.take_back(self.probation, thorough=self.ticks % 10 == 0):
             self.probation, self.suspects = shown, 0
             return True
         heard = care.heard
@@ -266,7 +268,7 @@ class Tracker:
         kept = self.run if goes_on else []
         self.probation += kept
         self.outliers += self.run_length - len(kept)
-        self.run, self.run_length, self.challenger = [], 0, self.challenger if goes_on else None
+        self.run, self.run_length, self.challenger = [], 0, self.challenger if goes_on or self.health.excused else None
         return goes_on
 
     def _end_probation(self, commit: bool) -> None:
@@ -285,20 +287,32 @@ class Tracker:
                 self._end_probation(commit=True)
             elif self.unsettled:
                 self._name_unsettled()
-        failing = learner.failures and learner.seen > 4 * self.setup.layout.nodes + 100
-        troubled = failing or self.run_length > _EVIDENCE or self.suspects > 3 * _PROBATION
-        if not troubled or self.health.excused or not self.setup.config.tracking:
+        self._challenge(sample)
+
+    def _challenge(self, sample: Sample) -> None:
+        """While there is trouble without end, try to learn the grid anew, from ever longer spans of new tuples."""
+        health, config = self.health, self.setup.config
+        failing = self.learner.failures and self.learner.seen > 4 * self.setup.layout.nodes + 100
+        # A channel may seem faulty only because the grid changed next to it meanwhile.
+        held_up = any(sample.t - health.faults[each].since > _LONGEST_HOLD * config.window for each in health.excused)
+        troubled = failing or held_up or self.run_length > _EVIDENCE or self.suspects > 3 * _PROBATION
+        if not troubled or np.isnan(sample.z).any() or not config.tracking:
             self.challenger = None
             return
-        if not self.challenger or self.challenger.seen >= _CHALLENGER_LIFE:
-            self.challenger, self.challenged_at = Learner.cold(self.setup), sample.t
-        challenger = self.challenger
+        challenger = self.challenger = self.challenger or Learner.cold(self.setup)
+        self.challenged_at = self.challenged_at if challenger.seen else sample.t
         challenger.add(sample)
-        if challenger.seen >= challenger.due:
-            fit = challenger.refit()
-            challenger.due = 3 * challenger.seen
-            if fit and fit.is_sound:
-                self._start_over(challenger)
+        if challenger.seen < challenger.due:
+            return
+        care, patch = Care(health, challenger), health.patch.copy()
+        care.turn_reversed_currents(self.challenged_at)
+        if (fit := challenger.refit()) and fit.is_sound:
+            self._start_over(challenger)
+            return
+        if fit and not len(fit.misfit.unexplained):
+            care.drop_corrections(fit.misfit.out_of_class, self.challenged_at)
+        due = challenger.seen if (patch != health.patch).any() else min(2 * challenger.seen, _LONGEST_CHALLENGE)
+        self.challenger = replace(Learner.cold(self.setup), due=due)
 
     def _name_unsettled(self) -> None:
         with suppress(Diverged), watched():
@@ -311,8 +325,14 @@ class Tracker:
         old, since = self.learner, self.doubt_since or self.challenged_at
         self._end_probation(commit=False)
         self.outliers += old.spikes
+        for channel in sorted(self.health.excused):
+            self.health.clear(channel, self.challenged_at)
         self.learner, self.challenger, self.earlier_windows, self.t_start = challenger, None, 0, self.challenged_at
         self.revision, self.unsettled = self.revision + 1, []
         with suppress(Diverged), watched():
-            if old.baseline and any(map(len, lists := differences(old.knowledge(), challenger.knowledge()))):
+            if (
+                old.baseline
+                and old.sound
+                and any(map(len, lists := differences(old.knowledge(), challenger.knowledge())))
+            ):
                 self._record_change(since, *lists)

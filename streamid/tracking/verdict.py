@@ -6,12 +6,14 @@ from datetime import UTC, datetime
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from streamid.arrays import Index
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.fit import Refined
 from streamid.estimation.refined.problem import Problem
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
+from streamid.tracking.branches import smallest_changes
 from streamid.tracking.feeder import HELD_UP_WINDOWS, View
 
 LARGEST_OK_ERROR = 0.05
@@ -98,12 +100,16 @@ def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
             f"{channels[channel]} reads {reads} off, beyond {allowed}: check its ratio, or accuracy_class",
         )
     if len(known.unsure):
-        lines = listed(f"{buses[a]}–{buses[b]}" for a, b in known.unsure)
-        yield "collecting", f"the data cannot yet tell {lines} from other ways to connect those buses"
+        yield (
+            "collecting",
+            f"the data cannot yet tell {_lines(view, known.unsure)} from other ways to connect those buses",
+        )
     if len(known.shifting):
-        lines = listed(f"{buses[a]}–{buses[b]}" for a, b in known.shifting)
         status: Status = "collecting" if known.rel_error > LARGEST_OK_ERROR else "ok"
-        yield status, f"the latest data hint at a change of {lines}, which the error bars allow for"
+        yield (
+            status,
+            f"the latest data hint at a change of {_lines(view, known.shifting)}, which the error bars allow for",
+        )
     if known.rel_error > LARGEST_OK_ERROR:
         variance = np.trace(known.covariance, axis1=1, axis2=2).real
         a, b = known.pairs[variance.argmax()]
@@ -112,6 +118,10 @@ def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
         yield "collecting", f"{few}: {error}, and largest for {buses[a]}–{buses[b]}"
     if len(known.unsure) or known.rel_error > LARGEST_OK_ERROR:
         yield from _loads_in_step(view)
+    smallest, weight = smallest_changes(fit), 2 * np.linalg.norm(layout.matrices(known.series), axis=(1, 2))
+    unwatched = known.pairs[np.minimum(smallest, 1) * weight > LARGEST_OK_ERROR * np.linalg.norm(known.y)]
+    if len(unwatched) and known.rel_error <= LARGEST_OK_ERROR:
+        yield "ok", f"so little current flows in {_lines(view, unwatched)} that a large change there could go unseen"
     if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
         yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
     if len(dead := np.flatnonzero(~layout.live & ~layout.eliminated)):
@@ -153,6 +163,10 @@ def _loads_in_step(view: View) -> Iterator[Finding]:
     for label in np.flatnonzero(np.bincount(labels) > 1)[:3] if problem.moments.count > 10 else ():
         names = listed(dict.fromkeys(view.setup.config.buses[bus] for bus in layout.bus_of[nodes[labels == label]]))
         yield "collecting", f"the loads at {names} move together, which hides the lines between them"
+
+
+def _lines(view: View, pairs: Index) -> str:
+    return listed(f"{a}–{b}" for a, b in view.setup.named(pairs))
 
 
 def _date(t: float) -> str:

@@ -111,12 +111,13 @@ class Knowledge:
         model, n, size = self.model, self.model.layout.nodes, self.model.series.size
         u, voltages = model.layout.incidence(model.pairs), slice(-n, None)
         drops = u.T * self.scale[n:]
-        variance = self.covariance.diagonal()[:size].real * model.layout.uncoupled(model.pairs).ravel()
+        variance = np.minimum(self.covariance.diagonal()[:size].real, np.abs(model.series.ravel() / _EASE) ** 2)
+        variance *= model.layout.uncoupled(model.pairs).ravel()
         variance *= np.sum(drops @ self.covariance[voltages, voltages] * drops, axis=1).real
         shifts = np.linalg.solve(model.grounded, u) / self.scale[n:, None] * np.sqrt(np.abs(variance)) * _EASE
         covariance = self.covariance.copy()
         covariance[voltages, voltages] += shifts @ shifts.conj().T
-        covariance[-2 * n :, -2 * n :] += np.diag(_EASE**2 * wander / self.scale**2)
+        covariance[-2 * n :, -2 * n :] += np.diag(_EASE**2 * wander / self.scale**2 * ~self.idle)
         return replace(self, covariance=covariance)
 
     def prior(self, model: Model, weight: float) -> Prior:

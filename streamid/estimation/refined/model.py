@@ -32,7 +32,9 @@ class Model:
     @property
     def grounded(self) -> Complex:
         """The branches' part of Y, with just enough to ground that it has an inverse."""
-        return self.layout.assemble(self.pairs, self.series) + 1e-9 * self.strength.max() * np.eye(self.layout.nodes)
+        return self.layout.assemble(self.pairs, self.series) + 1e-9 * self.strength.max(initial=1e-9) * np.eye(
+            self.layout.nodes
+        )
 
     @cached_property
     def elements(self) -> Index:

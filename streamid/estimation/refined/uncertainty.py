@@ -42,6 +42,9 @@ def uncertainty(problem: Problem, point: Linearisation, candidates: Candidates, 
     ratio, phase = problem.sensors.error_variances
     # The transformers' true errors reach the parameters through `pull`. The rest of the covariance is noise.
     pull = point.covariance[:, gains] / (ratio + phase)
+    if problem.memory:  # It may have been eased beyond the class.
+        relative = point.covariance[gains, gains] / np.sqrt(np.outer(ratio + phase, ratio + phase))
+        pull /= np.sqrt(max(np.linalg.eigvalsh(relative)[-1], 1))
     cov = inflation * point.covariance - (inflation - 1) * (pull * (ratio + phase)) @ pull.conj().T
     terms, series = slice(gains.start), np.arange(model.series.size)
     cov[series, series] += np.abs(problem.model_error * model.series.ravel()) ** 2
