@@ -20,9 +20,10 @@ def spread(values):
     return ", ".join(filter(None, (known and f"{np.median(known):g} / {max(known):g}", missed))) or "-"
 
 
-def honesty(ratios):
-    over = np.sum(np.array(ratios) > 3)
-    return f"Of {len(ratios):,} results that were `ok`, {over} were more than three times their stated error off."
+def honesty(ratios, unnoticed):
+    text = f"Of {len(ratios):,} results that were `ok`, {np.sum(np.array(ratios) > 3)} were more than three times their"
+    text += f" stated error off.\n{len(unnoticed)} of those came after a new impedance and before its event"
+    return text + (f", and were up to {percent(max(unnoticed))} off.\n" if unnoticed else ".\n")
 
 
 def summary(outcomes):
@@ -35,7 +36,7 @@ def summary(outcomes):
             rows.append((kind, len(these), *delays, f"{100 * np.mean([o.right for o in these]):.0f} %", *recovery))
     text = table(("scenario", "runs", "seen", "named", "named correctly", "recovered", "back"), rows)
     text += f"\nSensor faults reported as a change of the grid: {sum(o.confused for o in outcomes)}.\n"
-    return text + honesty([ratio for o in outcomes for ratio in o.ratios]) + "\n"
+    return text + honesty([x for o in outcomes for x in o.ratios], [x for o in outcomes for x in o.unnoticed])
 
 
 def slight(name, seed, days):
@@ -45,15 +46,16 @@ def slight(name, seed, days):
     at = 1440 * days // 2 + int(rng.integers(1440))
     step = Impedance(line=line, factor=1 + rng.choice([-1, 1]) * 10 ** rng.uniform(-2, -1), at=60 * at)
     feed = Feed(grid, conditions(seed, scenario=(step,)))
-    feeder, record, ratios = feeder_for(feed), feed.record(days * DAY), []
+    feeder, record, ratios, unnoticed = feeder_for(feed), feed.record(days * DAY), [], []
     events = push(feeder, record, 0, at)
     for row in range(at, len(record.t), 120):
         events += push(feeder, record, row, row + 120)
         if (result := report(feeder.view())).status == "ok":
-            ratios.append(error_of(result, feed) / result.estimates[result.best].rel_error)
+            ratios.append((off := error_of(result, feed)) / result.estimates[result.best].rel_error)
+            unnoticed += [off] if ratios[-1] > 3 and not events else []
     right = [(getattr(e, "changed", None), e.t_detected > record.t[at]) for e in events] == [([line], True)]
     delay = round((events[0].t_detected - record.t[at]) / 60) if right else None
-    return delay, bool(events) and not right, ratios
+    return delay, bool(events) and not right, ratios, unnoticed
 
 
 def false_alarms(name, days, junctions, wander):
@@ -75,17 +77,16 @@ def run(quick=False):
     seeds, rounds = (range(1), 1) if quick else (range(40, 43), 2)
     outcomes = [o for each in in_parallel(trials, [(n, s, rounds) for n in NETWORKS for s in seeds]) for o in each]
     slow = [o for o in outcomes if o.kind in scenarios.CHANGES and o.recovered[0] is None]
-    text = f"Of those, {sum(o.unseen for o in outcomes)} came while a change was still too small to show.\n"
-    text += f"Of the {len(slow)} changes that were not recovered from, {sum(o.bound > RECOVERED_ERROR for o in slow)}"
+    text = f"Of the {len(slow)} changes that were not recovered from, {sum(o.bound > RECOVERED_ERROR for o in slow)}"
     write_section("events", summary(outcomes) + text + " have a bound above 1 %.\n")
 
     jobs = [(name, seed, 1, False) for name in REDUCED for seed in seeds]
     write_section("events-reduced", summary([o for each in in_parallel(trials, jobs) for o in each]))
 
     jobs = [(name, 10 * seed + k, 2 if quick else 8) for name in NETWORKS for seed in seeds for k in range(rounds)]
-    delays, wrong, ratios = zip(*in_parallel(slight, jobs), strict=True)
+    delays, wrong, *lists = zip(*in_parallel(slight, jobs), strict=True)
     text = table(("runs", "named", "named wrongly"), [(len(jobs), spread(delays), sum(wrong))])
-    write_section("slight", text + "\n" + honesty([ratio for each in ratios for ratio in each]) + "\n")
+    write_section("slight", text + "\n" + honesty(*([x for run in each for x in run] for each in lists)))
 
     days = 2 if quick else 30
     jobs = [(name, days, True, wander) for wander in (0, WANDER) for name in NETWORKS]

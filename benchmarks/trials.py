@@ -29,7 +29,7 @@ class Outcome:
     recovered: list = field(default_factory=lambda: [None, None])  # windows until `ok` with the new Y, and back
     bound: float = 0  # of the error after RECOVERY windows
     ratios: list = field(default_factory=list)  # of the error to the one stated, in each result that was `ok`
-    unseen: int = 0  # the ratios above 3 that come from a change too small, by `smallest_change`, to show yet
+    unnoticed: list = field(default_factory=list)  # the errors of those above 3 that came before the event
 
 
 def conditions(seed, junctions=True, **more):
@@ -75,7 +75,7 @@ def follow(feeder, feed, scenario, kind, at):
             off, stated = error_of(result, feed), result.estimates[result.best].rel_error
             outcome.ratios.append(off / stated)
             if len(events) <= back:
-                outcome.unseen += off > 3 * stated and _is_too_small(scenario, result, since + 1)
+                outcome.unnoticed += [off] if off > 3 * stated and scenario.changed else []
             elif since < RECOVERY and off < RECOVERED_ERROR and outcome.recovered[back] is None:
                 outcome.recovered[back] = since + 1
     changes = [event for event in events if isinstance(event, TopologyChange)]
@@ -87,12 +87,6 @@ def follow(feeder, feed, scenario, kind, at):
     if not scenario.channels:
         outcome.bound = _bound(feed, record, at)
     return outcome
-
-
-def _is_too_small(scenario, result, windows):
-    smallest = [each.smallest_change for each in result.branches if (each.from_bus, each.to_bus) in scenario.changed]
-    factor = scenario.step.factor if smallest else np.nan
-    return bool(smallest) and min(abs(factor - 1), abs(1 / factor - 1)) < smallest[0] * np.sqrt(RECOVERY / windows)
 
 
 def _are_due(changes, scenario, feed):

@@ -43,7 +43,7 @@ def test_a_line_that_could_change_unseen_is_named_beside_the_status():
     busy, idle = results(source, [2 * 1440 + 1200, 3 * 1440 + 100])
     assert (busy.status, idle.status) == ("ok", "ok")
     assert branch(idle, SHORT_TIE).smallest_change > 3 * branch(busy, SHORT_TIE).smallest_change
-    assert idle.reasons[0].startswith("so little current flows in b6–b7")
+    assert idle.reasons[0].startswith("a large change of b6–b7")
 
 
 def test_a_change_too_small_for_probation_is_named_from_the_stretches():
@@ -104,8 +104,9 @@ def test_many_changes_teach_nothing_that_the_data_do_not_hold():
 def test_sensors_that_wander_raise_no_alarm_and_hide_no_switching(wander):
     step = Switch(open=(("b10", "b11"),), close=(("b11", "b21"),), at=2 * DAY)
     source = feed("ieee33", every=60, transformer_class=0.5, wander=wander, scenario=(step,))
-    before, after = results(source, [2 * 1440 - 1, 2 * 1440 + 600])
+    before, *after = results(source, [2 * 1440 + windows for windows in (-1, 60, 150, 600)])
     assert (before.events, before.windows) == ([], 2 * 1440 - 1)
     assert honest(before, source.y, source.buses) < 0.01
-    assert changes(after) == [(list(step.open), list(step.close), [])]
-    honest(after, truth_at(source, after), source.buses)
+    for result in after:
+        assert changes(result) == [(list(step.open), list(step.close), [])]
+        honest(result, truth_at(source, result), source.buses)

@@ -105,3 +105,10 @@ def test_any_pandapower_file_with_its_own_bus_names(tmp_path):
 def test_a_wrong_option_is_named(tmp_path, options, expected):
     with pytest.raises(StreamidError, match=expected):
         simulate(**{"out": tmp_path / "feed.csv", "duration": "1s"} | options)
+
+
+def test_errors_wander_by_their_size_and_do_not_jump_at_midnight():
+    still, wandering = (feed(every=60, noise=0, wander=size).record(20 * DAY) for size in (0, 1e-4))
+    errors = (wandering.v / still.v - 1).real / 1e-4
+    assert errors.std() == pytest.approx(1, rel=0.15)
+    assert np.abs(np.diff(errors, axis=0)).max() < 0.8

@@ -54,3 +54,14 @@ def test_an_estimate_leaves_the_state_alone():
     before = snapshot.save(feeder)
     assert report(feeder.view()).to_json() == report(feeder.view()).to_json()
     assert snapshot.save(feeder) == before
+
+
+def test_the_change_across_a_gap_is_left_out_of_the_steps():
+    z, moments = np.random.default_rng(0).normal(size=(400, 4)).view(complex), RunningMoments.empty(2)
+    z[200:] += 100
+    for k, each in enumerate(z):
+        moments.update(each, t=60 * k + 7200 * (k >= 200))
+    assert moments.read().steps.diagonal().real == pytest.approx([2, 2], rel=0.2)
+    for k in range(1000):
+        moments.update(z[0], t=1e6 + 600 * k)
+    assert moments.read().steps is None

@@ -7,6 +7,8 @@ from scipy.linalg.blas import zher
 
 from streamid.arrays import Complex, Index, Real
 
+_GAP = 4  # times the usual spacing. Across more, an error that wanders has moved too far.
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -49,6 +51,9 @@ class RunningMoments:
     weight: float = 0.0
     count: float = 0.0  # the sum of what is left of each tuple,
     count_squared: float = 0.0  # and of its square
+    last_t: float | None = None
+    spacing: float = np.inf  # the least time between two tuples
+    skipped: float = 0.0  # the weight of the changes across gaps, which are left out of `steps`
 
     @classmethod
     def empty(cls, channels: int, decay: float = 1.0) -> "RunningMoments":
@@ -67,7 +72,7 @@ class RunningMoments:
         self.scatter *= np.outer(factors, factors.conj())
         self.steps *= np.outer(factors, factors.conj())
 
-    def update(self, z: Complex, weight: float = 1.0) -> None:
+    def update(self, z: Complex, weight: float = 1.0, t: float | None = None) -> None:
         """Add a tuple. Its weight is the inverse of its noise variance: the number of frames in it."""
         past = self.decay * self.weight
         self.weight = past + weight
@@ -78,18 +83,26 @@ class RunningMoments:
         if self.decay < 1:
             self.scatter *= self.decay
             self.steps *= self.decay
-        self.steps = zher(
-            weight * self.last_weight / (weight + self.last_weight), z - self.last, a=self.steps, overwrite_a=True
-        )
-        self.last, self.last_weight = z, weight
+        since = t - self.last_t if t is not None and self.last_t is not None else np.nan
+        self.spacing, gap = float(np.fmin(self.spacing, since)), bool(since > _GAP * self.spacing)
+        self.skipped = self.decay * self.skipped + weight * gap
+        share = 0 if gap else weight * self.last_weight / (weight + self.last_weight)
+        self.steps = zher(share, z - self.last, a=self.steps, overwrite_a=True)
+        self.last, self.last_weight, self.last_t = z, weight, t
         self.scatter = zher(weight * past / self.weight, delta, a=self.scatter, overwrite_a=True)
 
     def read(self) -> Moments:
         """A copy that later updates leave alone."""
         cov, steps = (
-            np.ascontiguousarray(each + np.triu(each, 1).conj().T) / (self.weight or 1)
-            for each in (self.scatter, self.steps)
+            np.ascontiguousarray(each + np.triu(each, 1).conj().T) / (weight or 1)
+            for each, weight in ((self.scatter, self.weight), (self.steps, self.weight - self.skipped))
         )
         if not self.tuples:
             return Moments(self.mean.copy(), cov, 0.0)
-        return Moments(self.mean.copy(), cov, self.count**2 / self.count_squared, self.weight / self.count, steps)
+        return Moments(
+            self.mean.copy(),
+            cov,
+            self.count**2 / self.count_squared,
+            self.weight / self.count,
+            steps if self.skipped < self.weight / 2 else None,
+        )

@@ -31,7 +31,7 @@ class Drift:
         for length in _LENGTHS:
             if length not in self.stretches:
                 self.stretches[length] = Stretch(sample.t, RunningMoments.empty(len(sample.z), decay))
-            self.stretches[length].moments.update(sample.z, sample.frames)
+            self.stretches[length].moments.update(sample.z, sample.frames, sample.t)
 
     def read(self) -> tuple[Moments, ...]:
         return tuple(each.moments.read() for each in self.stretches.values() if each.moments.tuples >= LOOK_EVERY // 2)

@@ -28,7 +28,8 @@ class Evidence:
         self.known, self.baseline, self.samples, self.excused = known, baseline, samples, excused
         z = baseline.weighted(samples, excused)
         self.weights: Real = np.sqrt(np.array([sample.frames for sample in samples]) / baseline.frames)
-        self.model = replace(known.model, noise=baseline.tolerant_noise(excused, np.abs(z / self.weights).max(axis=1)))
+        noise = baseline.tolerant_noise(excused, np.abs(z / self.weights).max(axis=1), len(samples))
+        self.model = replace(known.model, noise=noise)
         residual = Residual(self.model, z)
         self.readings, self.denoised = residual.data, residual.denoised
         slopes = residual.derivatives()

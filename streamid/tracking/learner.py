@@ -66,7 +66,7 @@ class Learner:
         self.seen += 1
         self._forget_knowledge()
         if self.baseline or not self.setup.config.tracking:
-            self.moments.update(sample.z, sample.frames)
+            self.moments.update(sample.z, sample.frames, sample.t)
             if self.baseline and self.setup.config.tracking:
                 self.drift.add(sample, self.setup.decay)
             return
@@ -185,11 +185,12 @@ class Learner:
         return replace(self._knowledge, model=model.moved(point.step), covariance=point.covariance)
 
     def _baseline(self, problem: Problem, model: Model) -> Baseline:
+        before = self.baseline.wander if self.baseline else None
         if not problem.learns_noise:
-            return Baseline(
-                model, problem.scale, problem.frames, np.inf, self.baseline.wander if self.baseline else None
-            )
+            return Baseline(model, problem.scale, problem.frames, np.inf, before)
         lasting = wander(problem, Residual(model, problem.factor))
+        if problem.memory and problem.memory.wanders and before is not None:  # The new record may be too short.
+            lasting = np.maximum(lasting, before)
         return Baseline(model, problem.scale, problem.frames, problem.moments.count, lasting)
 
     def _forget_knowledge(self) -> None:

@@ -33,5 +33,5 @@ def extended(moments: RunningMoments, samples: Iterable[Sample]) -> RunningMomen
     """A copy of `moments` with these samples added."""
     moments = moments.copy()
     for sample in samples:
-        moments.update(sample.z, sample.frames)
+        moments.update(sample.z, sample.frames, sample.t)
     return moments

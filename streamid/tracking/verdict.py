@@ -121,7 +121,8 @@ def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
     smallest, weight = smallest_changes(fit), 2 * np.linalg.norm(layout.matrices(known.series), axis=(1, 2))
     unwatched = known.pairs[np.minimum(smallest, 1) * weight > LARGEST_OK_ERROR * np.linalg.norm(known.y)]
     if len(unwatched) and known.rel_error <= LARGEST_OK_ERROR:
-        yield "ok", f"so little current flows in {_lines(view, unwatched)} that a large change there could go unseen"
+        cause = "the voltage drop is too small beside the sensors' errors"
+        yield "ok", f"a large change of {_lines(view, unwatched)} could go unseen: {cause}"
     if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
         yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
     if len(dead := np.flatnonzero(~layout.live & ~layout.eliminated)):

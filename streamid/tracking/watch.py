@@ -1,6 +1,5 @@
 """The quick tests that every tuple gets. They ignore the model's own error, so an alarm is only a reason to look."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +9,12 @@ from scipy.special import gammainccinv
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.likelihood import Residual
-from streamid.estimation.refined.misfit import WANDER
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.shifts import Shifts
 from streamid.tracking.samples import Sample, weighted
 
 ALARM = 36  # squared standard deviations in any one direction; chance gives that once in 4e15 tries
+_WANDER_ALLOWANCE = 4  # times the variance so far, since an error may wander further than it has
 _CHANCE = 1e-12
 _CURRENT_ALLOWANCE = 4  # a current's noise grows with the load, so twice its usual deviation is allowed
 
@@ -39,11 +38,6 @@ class Baseline:
     def lasting(self) -> Real:
         return np.zeros(len(self.scale)) if self.wander is None else self.wander
 
-    @property
-    def noise(self) -> Real:
-        """At its upper limit. An error that wanders does not average out, so it counts as that much more noise."""
-        return (self.model.noise + WANDER * self.lasting) * (1 + 3 / math.sqrt(self.count))
-
     def watch(self, excused: frozenset[int] = frozenset()) -> "Watch":
         """The tests without the channels in `excused`."""
         if excused not in self._watches:
@@ -52,10 +46,13 @@ class Baseline:
             self._watches[excused] = Watch(self, excused)
         return self._watches[excused]
 
-    def tolerant_noise(self, excused: frozenset[int], largest: Real | None = None) -> Real:
-        """Noise that is safe to judge by. `largest` holds the sizes that the channels reach in the tuples judged."""
+    def tolerant_noise(self, excused: frozenset[int], largest: Real | None = None, tuples: int = 1) -> Real:
+        """Noise that is safe to judge so many tuples by. `largest` holds the sizes that the channels reach in them.
+
+        An error that wanders does not average out, so it counts once for each tuple.
+        """
         n = self.model.layout.nodes
-        noise = self.noise
+        noise = (self.model.noise + _WANDER_ALLOWANCE * tuples * self.lasting) * (1 + 3 / np.sqrt(self.count))
         noise[:n] *= (
             _CURRENT_ALLOWANCE
             if largest is None
@@ -73,7 +70,7 @@ class Baseline:
 
     @cached_property
     def shifts(self) -> Shifts:
-        model = replace(self.model, noise=self.model.noise * (1 + 3 / math.sqrt(self.count)))
+        model = replace(self.model, noise=self.model.noise * (1 + 3 / np.sqrt(self.count)))
         return Shifts.for_stretches(model, self.frames, self.lasting)
 
     @cached_property
@@ -93,6 +90,10 @@ class Watch:
         directions = np.hstack([self._whitener[:, : model.layout.nodes] @ self._lines.T, self._whitener])
         self._probes = (directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-150)).conj().T
         self._probes[[len(self._lines) + channel for channel in excused]] = 0
+        lasting = self._variance * (
+            1 - baseline.model.noise / (baseline.model.noise + _WANDER_ALLOWANCE * baseline.lasting)
+        )
+        self._lasting = np.abs(self._probes @ self._whitener) ** 2 @ lasting  # its share of each probe's variance
         self._limit = chi_square_limit(len(self._whitener))
 
     def surprise(self, sample: Sample) -> float:
@@ -111,7 +112,8 @@ class Watch:
         """Where a lasting change of one line or one channel begins that no single tuple shows, if there is one."""
         along, drive = self._along(samples)
         score = np.cumsum((drive.conj() * along)[:, ::-1], axis=1)
-        statistic = (np.abs(score) ** 2 / (np.cumsum(np.abs(drive[:, ::-1]) ** 2, axis=1) + 1e-150)).max(axis=0)
+        variance = np.cumsum(np.abs(drive[:, ::-1]) ** 2, axis=1) * (1 + np.outer(self._lasting, range(len(samples))))
+        statistic = (np.abs(score) ** 2 / (variance + 1e-150)).max(axis=0)
         return len(samples) - 1 - int(statistic.argmax()) if statistic.max() > ALARM else None
 
     def support(self, run: Sequence[Sample], sample: Sample) -> float:

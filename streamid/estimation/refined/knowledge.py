@@ -73,6 +73,7 @@ class Knowledge:
     scale: Real  # each channel's rms value
     idle: Mask  # the current channels that carried nothing
     frames: float  # in the tuples that `model.noise` belongs to
+    wanders: bool = False  # whether most channels' errors outlast a tuple
 
     def only_branches(self, keep: Mask) -> Self:
         if keep.all():
@@ -118,7 +119,7 @@ class Knowledge:
         covariance = self.covariance.copy()
         covariance[voltages, voltages] += shifts @ shifts.conj().T
         covariance[-2 * n :, -2 * n :] += np.diag(_EASE**2 * wander / self.scale**2 * ~self.idle)
-        return replace(self, covariance=covariance)
+        return replace(self, covariance=covariance, wanders=model.mostly_wanders(wander))
 
     def prior(self, model: Model, weight: float) -> Prior:
         """For a model that may have more branches, or fewer, in the same order."""

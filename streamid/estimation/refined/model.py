@@ -102,6 +102,10 @@ class Model:
             3 * np.abs(self.shunt[at_lines].sum(axis=0)).max() / self.layout.buses + 1e-5 * np.median(self.strength)
         )
 
+    def mostly_wanders(self, wander: Real) -> bool:
+        """Whether these lasting variances count beside the noise, in most channels."""
+        return bool(np.median(wander / self.noise) > 0.03)
+
     def moved(self, step: Complex) -> Self:
         """The corrections move in proportion, which keeps the residual linear in them."""
         return replace(

@@ -115,7 +115,11 @@ class Problem:
     def wanders(self) -> bool:
         """Whether the sensors' errors outlast a tuple, in most of the directions that hold nothing but errors."""
         moments, rows = self.moments, int(self.layout.metered.sum())
-        if moments.steps is None or moments.count < 3 * self.layout.nodes + 20:
+        if moments.steps is None:
+            return False
+        if self.memory and self.memory.wanders:  # A short record would not show it.
+            return True
+        if moments.count < 3 * self.layout.nodes + 20:
             return False
         heard = np.flatnonzero((moments.rms > 0) & self.layout.used_channels)
         whole, steps = (

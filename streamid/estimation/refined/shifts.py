@@ -76,7 +76,7 @@ class Shifts:
     @classmethod
     def for_stretches(cls, model: Model, frames: float, wander: Real) -> Self:
         """Where most channels wander, the changes from tuple to tuple are tested, as they are fitted."""
-        if np.median(wander / model.noise) > 0.03:
+        if model.mostly_wanders(wander):
             return cls(replace(model, noise=SHARED * model.noise), frames, by_steps=True)
         return cls(replace(model, noise=model.noise + WANDER * wander), frames)
 
