@@ -209,6 +209,14 @@ def test_a_sensor_that_gets_well_just_as_the_grid_changes_does_not_hold_it_up_fo
     honest(result, source.y_at(UNTIL), source.buses)
 
 
+def test_a_clock_that_drifts_very_slowly_for_hours_costs_nothing():
+    source = source_of(Clock(bus="b5", ppm=0.0005, at=AT), network=CABLE)
+    result = after(source, AT + 9 * HOUR, CABLE)
+    assert result.windows >= AT / 60
+    assert (result.t_start, changes(result)) == (START, [])
+    assert result.channels["b5.v"].fault
+
+
 def test_a_transformer_that_was_reversed_from_the_start():
     source, record = minutes("ieee33", 6 * HOUR, transformer_class=0.5)
     result = streamid.identify(record.v, record.i * np.where(np.isin(np.arange(33), [0, 12]), -1, 1))

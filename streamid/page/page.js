@@ -17,13 +17,14 @@ function lineTable(branches) {
       .filter(Boolean)
       .join(", ");
   const bar = (branch) => [el("meter", { max: 4, value: 4 + Math.log10(error(branch)), "aria-hidden": "true" }), ` ${percent(error(branch))}`];
+  const seen = ({ smallest_change: share }) => (share === null ? "–" : share > 1 ? "none" : percent(share));
   const columns = [
     ["From", (branch) => branch.from],
     ["To", (branch) => branch.to],
     ["R, Ω", (branch) => first(branch.r_ohm), cell("r_ohm", "r_sd")],
     ["X, Ω", (branch) => first(branch.x_ohm), cell("x_ohm", "x_sd")],
     ["Error", error, bar],
-    ["Change seen", (branch) => branch.smallest_change, (branch) => (branch.smallest_change > 1 ? "none" : `≥ ${percent(branch.smallest_change)}`)],
+    ["Shows", (branch) => branch.smallest_change, seen],
     ...(branches.some(notes) ? [["Notes", notes]] : []),
   ];
   return sortableTable("lines", columns, branches, (branch) => branch.doubtful && "warn");
@@ -56,12 +57,12 @@ function feederView(result) {
   const differences = result.differences?.map((each) => el("li", {}, `${each.text} (${each.sigmas.toLocaleString("en")} σ)`));
   const events = [...result.events].reverse().map((event) => el("li", {}, el("time", {}, date(event.t)), ` ${event.text}`));
   const key = "Large: the source. Hollow: no injection. Red: a faulty sensor. Dashed: doubtful. Thick: a transformer. Orange: unlike the model on file.";
-  const seen = "Change seen: how much the impedance must change for 15 windows at the latest load to show it.";
+  const aboutSeen = "Shows: the smallest change of impedance that 15 windows would show.";
   return [
     el("section", { class: "wide" }, el("h1", {}, result.feeder, " ", badge(result.status)), note(facts.join(" · ")), reasons(result)),
     differences && card("Against the model on file", "wide", differences.length ? el("ol", { id: "differences" }, differences) : note("No difference beyond the error bars.")),
     card("Network", "wide", caution, hasLines ? [scrolling("network", networkDiagram(result)), note(key)] : waiting),
-    card("Lines, ± one standard deviation", "", hasLines ? [scrolling("lines", lineTable(result.branches)), note(seen)] : waiting.cloneNode(true)),
+    card("Lines, ± one standard deviation", "", hasLines ? [scrolling("lines", lineTable(result.branches)), note(aboutSeen)] : waiting.cloneNode(true)),
     card("Sensors", "", scrolling("sensors", sensorTable(result.channels)), dropped.length > 0 && note(`Left out: ${dropped.join(", ")}`)),
     card("Admittance matrix", "", result.best ? heatMap(result) : note("Nothing yet.")),
     el(

@@ -10,6 +10,7 @@ from streamid.estimation.refined.cliques import around
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.estimation.refined.model import Model
 
+Named = tuple[Index, Index, Index]  # the pairs that opened, closed and changed
 NO_PAIRS = np.zeros((0, 2), int)
 _WORTH_NAMING = 0.1  # of the largest change in a clique
 
@@ -43,8 +44,8 @@ class Change:
         return replace(self, memory=self.memory.loosened(loose * np.max(moved / np.maximum(*sizes), initial=0)))
 
 
-def named(old: Model, new: Model, moved: Mask | None = None) -> tuple[Index, Index, Index]:
-    """What opened, closed and changed, given (bus, bus) which pairs moved. Of a clique, only what moved most."""
+def named(old: Model, new: Model, moved: Mask | None = None) -> Named:
+    """Given (bus, bus) which pairs moved. Of a clique, only what moved most."""
     size = old.layout.between_buses(np.abs(new.y - old.y))
     before, after = np.triu(old.adjacency()), np.triu(new.adjacency())
     moved = ((size > 0 if moved is None else moved) & before) | (before != after)
@@ -53,7 +54,7 @@ def named(old: Model, new: Model, moved: Mask | None = None) -> tuple[Index, Ind
     return np.argwhere(moved & ~after), np.argwhere(moved & ~before), np.argwhere(moved & before & after)
 
 
-def differences(old: Knowledge, new: Knowledge) -> tuple[Index, Index, Index]:
+def differences(old: Knowledge, new: Knowledge) -> Named:
     """`named`, between two separate fits, as far as the errors of both let one tell."""
     layout, variance = old.model.layout, np.zeros((old.model.layout.buses,) * 2)
     for each in (old, new):

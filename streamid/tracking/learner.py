@@ -17,7 +17,7 @@ from streamid.estimation.refined.likelihood import Linearisation, Residual
 from streamid.estimation.refined.misfit import wander
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
-from streamid.tracking.change import Change
+from streamid.tracking.change import Change, Named, differences
 from streamid.tracking.drift import Drift
 from streamid.tracking.evidence import MARGIN, Evidence
 from streamid.tracking.samples import Sample, columns, extended
@@ -137,6 +137,13 @@ class Learner:
             self.drift.renew(self.baseline, np.inf if self.memory else self.seen / 3)
         return None
 
+    def differences_to(self, other: "Learner") -> Named | None:
+        """Between the two models, if there are any."""
+        with suppress(Diverged), watched():
+            if self.baseline and any(map(len, named := differences(self.knowledge(), other.knowledge()))):
+                return named
+        return None
+
     def evidence(self, samples: Sequence[Sample], excused: frozenset[int]) -> Evidence | None:
         with suppress(Diverged), watched():
             known = self.knowledge()
@@ -159,10 +166,8 @@ class Learner:
         if self.fitted_at != self.seen:
             problem = self.problem(self.moments.read())
             problem = replace(problem, layout=self.baseline.model.layout)
-            self.baseline, self.fitted_at = (
-                self._baseline(problem, descend(problem, self.baseline.model).model),
-                self.seen,
-            )
+            self.baseline = self._baseline(problem, descend(problem, self.baseline.model).model)
+            self.fitted_at = self.seen
         return self._knowledge
 
     @cached_property

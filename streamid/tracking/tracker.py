@@ -15,7 +15,7 @@ from streamid.estimation.refined.descent import Diverged, watched
 from streamid.estimation.refined.knowledge import Knowledge
 from streamid.formats.events import TopologyChange
 from streamid.tracking.care import Care
-from streamid.tracking.change import NO_PAIRS, Change, differences
+from streamid.tracking.change import NO_PAIRS, Change, Named
 from streamid.tracking.diagnosis import Undecided, dead_buses, diagnose
 from streamid.tracking.drift import LOOK_EVERY
 from streamid.tracking.earlier import Earlier, FormerLine, remembered
@@ -307,8 +307,11 @@ class Tracker:
         care, patch = Care(health, challenger), health.patch.copy()
         care.turn_reversed_currents(self.challenged_at)
         if (fit := challenger.refit()) and fit.is_sound:
-            self._start_over(challenger)
-            return
+            changed = self.learner.differences_to(challenger)
+            # A slight fault can pass for noise, and must not cost what was learned.
+            if failing or self.doubt_since is not None or (changed and fit.misfit.inflation < 2):
+                self._start_over(challenger, changed)
+                return
         if fit and not len(fit.misfit.unexplained):
             care.drop_corrections(fit.misfit.out_of_class, self.challenged_at)
         due = challenger.seen if (patch != health.patch).any() else min(2 * challenger.seen, _LONGEST_CHALLENGE)
@@ -320,7 +323,7 @@ class Tracker:
                 self.unsettled = [each for each in self.unsettled if each[1] is not line]
                 self._record_change(since, NO_PAIRS, NO_PAIRS, np.array([line.pair]))
 
-    def _start_over(self, challenger: Learner) -> None:
+    def _start_over(self, challenger: Learner, changed: Named | None) -> None:
         """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
         old, since = self.learner, self.doubt_since or self.challenged_at
         self._end_probation(commit=False)
@@ -329,10 +332,5 @@ class Tracker:
             self.health.clear(channel, self.challenged_at)
         self.learner, self.challenger, self.earlier_windows, self.t_start = challenger, None, 0, self.challenged_at
         self.revision, self.unsettled = self.revision + 1, []
-        with suppress(Diverged), watched():
-            if (
-                old.baseline
-                and old.sound
-                and any(map(len, lists := differences(old.knowledge(), challenger.knowledge())))
-            ):
-                self._record_change(since, *lists)
+        if changed and old.sound:
+            self._record_change(since, *changed)
