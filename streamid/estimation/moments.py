@@ -83,8 +83,9 @@ class RunningMoments:
         if self.decay < 1:
             self.scatter *= self.decay
             self.steps *= self.decay
-        since = t - self.last_t if t is not None and self.last_t is not None else np.nan
-        self.spacing, gap = float(np.fmin(self.spacing, since)), bool(since > _GAP * self.spacing)
+        gap = False
+        if t is not None and self.last_t is not None:
+            self.spacing, gap = min(self.spacing, t - self.last_t), t - self.last_t > _GAP * self.spacing
         self.skipped = self.decay * self.skipped + weight * gap
         share = 0 if gap else weight * self.last_weight / (weight + self.last_weight)
         self.steps = zher(share, z - self.last, a=self.steps, overwrite_a=True)

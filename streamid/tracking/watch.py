@@ -130,8 +130,12 @@ class Watch:
     def _along(self, samples: Sequence[Sample]) -> tuple[Complex, Complex]:
         """(line or channel, tuple): the residual in its direction, and what an error of it would be a multiple of."""
         z = self._baseline.weighted(samples, self._excused)
-        residual = self._reader @ z
-        denoised = self._baseline.model.correction[:, None] * z - self._variance[:, None] * (
-            self._whitener.conj().T @ residual
-        )
-        return self._probes @ residual, np.vstack([self._lines @ denoised[len(z) // 2 :], z])
+        along, drops = self._maps
+        return along @ z, np.vstack([drops @ z, z])
+
+    @cached_property
+    def _maps(self) -> tuple[Complex, Complex]:
+        """From a tuple to the residual along each probe, and to the denoised drop of each line."""
+        noise = self._variance[:, None] * (self._whitener.conj().T @ self._reader)
+        denoised = np.diag(self._baseline.model.correction) - noise
+        return self._probes @ self._reader, self._lines @ denoised[len(denoised) // 2 :]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
+import scipy  # which loads `cluster` only when it is used
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -51,7 +51,7 @@ def hidden_lines(model: Model) -> list[HiddenLine]:
         laplacian = model.layout.assemble(model.pairs[clique], model.series[clique])
         shared = np.abs(np.linalg.inv(laplacian[np.ix_(buses, buses)]))[np.triu_indices(len(buses), 1)]
         sides = list(np.arange(model.layout.buses) == buses[:, None])
-        for first, second in linkage(shared.max() - shared, "average")[:, :2].astype(int):
+        for first, second in scipy.cluster.hierarchy.linkage(shared.max() - shared, "average")[:, :2].astype(int):
             sides.append(sides[first] | sides[second])
         found += [HiddenLine(clique, side) for side in sides]
     return found
