@@ -11,6 +11,7 @@ import numpy as np
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.cliques import around
 from streamid.estimation.refined.knowledge import Knowledge
+from streamid.estimation.refined.layout import same_pairs
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.topology import significance
 
@@ -42,12 +43,12 @@ class FormerLine:
 
     def is_unlike(self, known: Knowledge) -> bool:
         """Whether the branch is clearly another now."""
-        for branch in np.flatnonzero((known.model.pairs == self.pair).all(axis=1)):
-            now = self.of(known, int(branch))
-            if self.series is None or self.covariance is None or now.series is None or now.covariance is None:
-                break
-            return bool(significance(now.series - self.series, now.covariance + self.covariance) > _CLEAR)
-        return False
+        if not (found := same_pairs(known.model.pairs, np.array([self.pair]))).any():
+            return False
+        now = self.of(known, int(found.argmax()))
+        if self.series is None or self.covariance is None or now.series is None or now.covariance is None:
+            return False
+        return bool(significance(now.series - self.series, now.covariance + self.covariance) > _CLEAR)
 
     def put_into(self, known: Knowledge) -> Knowledge:
         assert self.series is not None
@@ -83,7 +84,7 @@ class Earlier:
 
     def put_into(self, known: Knowledge) -> Knowledge:
         known = known.with_loose_shunts(np.unique(self.pairs), known.model.line_charging)
-        known = known.only_branches(~(known.model.pairs[:, None] == self.pairs).all(axis=2).any(axis=1))
+        known = known.only_branches(same_pairs(known.model.pairs, self.pairs).sum(axis=1) == 0)
         for line in self.lines:
             known = line.put_into(known)
         return known

@@ -73,20 +73,22 @@ def fed(buses, *batches, flush=True, name="test", **settings):
 def tracked(source, duration, first=0, feeder=None, **settings):
     """A feeder that has been given a feed of minute averages, from the row `first` on."""
     feeder, record = feeder or fed(source.buses, flush=False, **settings), source.record(duration)
-    frames = Frames.from_rows(record.t[first:], np.hstack([record.i, record.v])[first:])
-    feeder.push(frames.keep(np.ones(len(frames.value), bool)))
+    _push(feeder, record, slice(first, None))
     return feeder
 
 
 def results(source, rows, feeder=None, first=0):
     """The result once each of these numbers of windows has closed."""
     feeder, record = feeder or fed(source.buses, flush=False), source.record(60 * (max(rows) + 2))
-    values = np.hstack([record.i, record.v])
     for row in rows:
-        frames = Frames.from_rows(record.t[first : row + 2], values[first : row + 2])
-        feeder.push(frames.keep(np.ones(len(frames.value), bool)))
+        _push(feeder, record, slice(first, row + 2))
         first = row + 2
         yield report(feeder.view())
+
+
+def _push(feeder, record, rows):
+    frames = Frames.from_rows(record.t[rows], np.hstack([record.i[rows], record.v[rows]]))
+    feeder.push(frames.keep(np.ones(len(frames.value), bool)))
 
 
 def truth_at(source, result):

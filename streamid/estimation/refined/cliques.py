@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complex, Index, Mask
 from streamid.estimation.refined.knowledge import Knowledge
+from streamid.estimation.refined.layout import same_pairs
 from streamid.estimation.refined.model import Model
 
 
@@ -63,7 +64,7 @@ def with_change(known: Knowledge, line: HiddenLine, t: complex = 1, doubt: float
     u, w = layout.incidence(model.pairs[line.clique]), line.column(model)
     buses, kappa, crosses = np.unique(model.pairs[line.clique]), line.side @ w, line.side @ u
     pairs = np.array(list(combinations(buses, 2)))
-    (a, b), same = pairs.T, (pairs[:, None] == model.pairs[line.clique]).all(axis=2)
+    (a, b), same = pairs.T, same_pairs(pairs, model.pairs[line.clique])
     step, dw = t * w[a] * w[b] / kappa, u * crosses
     slopes = np.zeros((len(pairs), len(known.covariance)), complex)
     slopes[:, line.clique] = same + (t * (dw[a] * w[b, None] + w[a, None] * dw[b]) - np.outer(step, crosses**2)) / kappa
@@ -81,5 +82,5 @@ def around(pairs: Index, *models: Model) -> Mask:
     found = np.zeros((models[0].layout.buses,) * 2, bool)
     for model in models:
         for clique in cliques(model):
-            found[tuple(model.pairs[clique].T)] |= (model.pairs[clique][:, None] == pairs).all(axis=2).any()
+            found[tuple(model.pairs[clique].T)] |= same_pairs(model.pairs[clique], pairs).any()
     return found

@@ -161,3 +161,9 @@ class Layout:
     @cached_property
     def _unmix(self) -> Real:
         return np.linalg.pinv(np.einsum("tp,tq->tpq", self.basis, self.basis).reshape(self.terms, -1))
+
+
+def same_pairs(some: Index, others: Index) -> Mask:
+    """(one of some, one of the others): whether they are the same pair."""
+    same: Mask = (some[:, None] == others).all(axis=2)
+    return same
