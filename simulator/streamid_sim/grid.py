@@ -1,12 +1,21 @@
 """A network as arrays, and its load flow for many instants at once."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complex, Index, Real
 from streamid.errors import StreamidError
+from streamid_sim.branches import Branch, Branches
+
+MOST_SWEEPS = 200
+TOLERANCE = 1e-11  # of a voltage's change in one sweep
+
+
+def no_convergence() -> StreamidError:
+    return StreamidError("the load flow does not converge: the network cannot carry its loads' peaks")
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,14 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Phasing:
+    """What a three-phase grid, whose `buses` are nodes, knows of the buses and lines that they belong to."""
+
+    bus_of: Index
+    lines: tuple[Branch, ...]
+
+
+@dataclass(frozen=True)
 class Grid:
     """Everything is per phase: siemens, volts to neutral and volt-amperes."""
 
@@ -33,6 +50,7 @@ class Grid:
     solar: Real  # each bus's peak solar power
     steady: Complex  # what other generators and machines inject
     lines: dict[tuple[int, int], Line] = field(default_factory=dict)  # by their buses, the lower first
+    phasing: Phasing | None = None
 
     def with_line(self, pair: tuple[int, int], line: Line) -> "Grid":
         y = self.y.copy()
@@ -46,19 +64,45 @@ class Grid:
         active[self.slack] = True
         return np.flatnonzero(active)
 
+    @property
+    def supplied(self) -> Index:
+        """The buses that a slack bus feeds."""
+        island = connected_components(self.y != 0)[1]
+        return np.setdiff1d(np.flatnonzero(np.isin(island, island[self.slack])), self.slack)
+
+    @property
+    def bus_of(self) -> Index:
+        """For each node, the number of its bus."""
+        return self.phasing.bus_of if self.phasing else np.arange(len(self.buses))
+
+    @cached_property
+    def branches(self) -> Branches:
+        """The lines, open ones too. If none is listed and Y has no shunt or ratio, each of its links is a line."""
+        if self.phasing:
+            return Branches(self.phasing.lines, len(self.y))
+        lines = self.lines
+        if not lines and np.abs(self.y.sum(axis=1)).max() < 1e-12 * np.abs(self.y).max():
+            lines = {(a, b): Line(-self.y[a, b], 0, True) for a, b in np.argwhere(np.triu(self.y, 1)).tolist()}
+        single = [
+            Branch(
+                (self.buses[a], self.buses[b]), 1 / line.series, line.closed, np.array([a]), np.array([b]), np.eye(1)
+            )
+            for (a, b), line in lines.items()
+        ]
+        return Branches(single, len(self.y))
+
     def solve(self, power: Complex, source: Complex) -> tuple[Complex, Complex]:
         """Voltages and currents (time, bus), for injected powers (time, bus) and slack voltages (time, slack)."""
-        island = connected_components(self.y != 0)[1]
-        rest = np.setdiff1d(np.flatnonzero(np.isin(island, island[self.slack])), self.slack)
+        rest = self.supplied
         z = np.linalg.inv(self.y[np.ix_(rest, rest)])
         voltage = unloaded = -source @ (z @ self.y[np.ix_(rest, self.slack)]).T
-        for _ in range(200):
+        for _ in range(MOST_SWEEPS):
             current = np.conj(power[:, rest] / voltage)
             previous, voltage = voltage, unloaded + current @ z.T
-            if np.abs(voltage / previous - 1).max(initial=0) < 1e-11:
+            if np.abs(voltage / previous - 1).max(initial=0) < TOLERANCE:
                 break
         else:
-            raise StreamidError("the load flow does not converge: the network cannot carry its loads' peaks")
+            raise no_convergence()
         v, i = np.zeros_like(power), np.zeros_like(power)
         v[:, self.slack], v[:, rest], i[:, rest] = source, voltage, current
         i[:, self.slack] = v @ self.y[self.slack].T

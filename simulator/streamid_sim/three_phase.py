@@ -4,7 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.errors import StreamidError
-from streamid_sim.grid import Grid
+from streamid_sim.branches import Branch
+from streamid_sim.grid import Grid, Phasing
 
 # A line's impedance matrix over its positive-sequence impedance: the outer phases couple less than the neighbouring.
 _COUPLING = np.array([[1.5, 0.56, 0.42], [0.56, 1.5, 0.52], [0.42, 0.52, 1.5]])
@@ -29,13 +30,16 @@ def unbalanced(grid: Grid, laterals: float, seed: int) -> Grid:
 
     node, (bus_of, phase_of) = np.cumsum(has).reshape(count, 3) - 1, np.nonzero(has)
     y = np.diag(grid.y.sum(axis=1)[bus_of])
+    branches = []
     for (a, b), line in lines.items():
         shared = has[a] & has[b]
         ends = np.append(node[a, shared], node[b, shared])
-        y[np.ix_(ends, ends)] += np.kron(
-            [[1, -1], [-1, 1]], line.series * np.linalg.inv(_COUPLING[np.ix_(shared, shared)])
-        )
+        coupling = np.linalg.inv(_COUPLING[np.ix_(shared, shared)])
+        y[np.ix_(ends, ends)] += np.kron([[1, -1], [-1, 1]], line.series * coupling)
+        buses = grid.buses[a], grid.buses[b]
+        branches.append(Branch(buses, 1 / line.series, True, node[a, shared], node[b, shared], coupling))
     slack, share = np.flatnonzero(np.isin(bus_of, grid.slack)), rng.uniform(0.7, 1.3, len(y))
     source = np.repeat(grid.source, 3) * np.exp(-2j * np.pi / 3 * phase_of[slack])
     names = [f"{grid.buses[bus]}.{'abc'[phase]}" for bus, phase in zip(bus_of, phase_of, strict=True)]
-    return Grid(names, y, slack, source, grid.load[bus_of] * share, grid.solar[bus_of] * share, grid.steady[bus_of])
+    load, solar = grid.load[bus_of] * share, grid.solar[bus_of] * share
+    return Grid(names, y, slack, source, load, solar, grid.steady[bus_of], phasing=Phasing(bus_of, tuple(branches)))
