@@ -5,39 +5,34 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from streamid.arrays import Complex, Real
 from streamid.estimation.structure import kron_reduce
 from streamid.formats.result import matrix_entries
-from streamid_sim import profiles
+from streamid_sim.conditions import Conditions, Stream
+from streamid_sim.gaps import in_gap
 from streamid_sim.grid import Grid
+from streamid_sim.means import Means
+from streamid_sim.operation import Operation
+from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.profiles import DAY
-from streamid_sim.scenario import Script, Step
+from streamid_sim.scenario import Script
+from streamid_sim.sensors import Sensors
+
+__all__ = ["Block", "Conditions", "Feed", "outdoor_conditions"]
 
 _BLOCK_VALUES = 200_000
-_WANDER_TIME = 7200  # seconds
+_OUTDOOR_NOISE = 1e-5  # of a minute's average
 
 
-@dataclass(frozen=True, kw_only=True)
-class Conditions:
-    seed: int = 0
-    start: float = 1_767_225_600  # 2026-01-01T00:00:00Z
-    rate: float = 50  # frames a second that the devices measure
-    every: float | None = None  # send one average of this many seconds in place of the frames
-    step: float = 60  # seconds between load flows; frames in between are interpolated
-    profile: Literal["households", "white"] = "households"
-    solar: float = 0.25  # the share of loaded buses that get solar panels, if the network has none
-    slack_sd: float = 0.005
-    frequency_offset: float = 0.017  # hertz
-    frequency_sd: float = 0.02
-    noise: float = 1e-4  # of each measured frame: relative in magnitude, radians in angle
-    wander: float = 0  # the standard deviation of each channel's slow error, in the same terms
-    transformer_class: float = 0  # percent
-    junctions: bool = False  # whether buses without injection have a μPMU
-    scenario: tuple[Step, ...] = ()
+def outdoor_conditions(**overrides: Any) -> Conditions:
+    """The usual outdoor effects, class 0.5 transformers, and noise that a minute's frames average to 1e-5."""
+    noise = _OUTDOOR_NOISE * math.sqrt(60 * overrides.get("rate", Conditions.rate))
+    preset: dict[str, Any] = {"outdoors": OUTDOORS, "transformer_class": 0.5, "noise": noise}
+    return Conditions(**preset | overrides)
 
 
 @dataclass(frozen=True)
@@ -52,13 +47,15 @@ class Block:
 class Feed:
     def __init__(self, grid: Grid, conditions: Conditions) -> None:
         self.conditions = conditions
-        rng = self._rng(0)
+        rng = conditions.rng(Stream.SETUP)
         if not grid.solar.any():
             grid = replace(grid, solar=0.6 * grid.load.real * (rng.random(len(grid.buses)) < conditions.solar))
         self.grid = grid
         self.measured = np.arange(len(grid.buses)) if conditions.junctions else grid.injecting
         self.buses = [grid.buses[k] for k in self.measured]
         self._script = Script(conditions.scenario, grid, self.buses)
+        self._operation = Operation(grid, self._script, conditions)
+        self._means = Means(self._operation, self._script, conditions)
         self.y = self.y_at(0)
 
         # IEC 61869 allows a class 0.5 transformer 0.5 % in ratio, and 20' (voltage) or 30' (current) in phase.
@@ -66,15 +63,35 @@ class Feed:
         self.gain_v, self.gain_i = (1 + ratio / 100) * np.exp(1j * np.radians(phase * [[40], [60]] / 60))
 
     def y_at(self, seconds: float) -> Complex:
-        """The true Y, Kron-reduced to the measured buses."""
-        y = self._script.grids[bisect_right(self._script.changes, seconds) - 1].y
-        y = kron_reduce(y + 1e-15 * np.abs(y).max() * np.eye(len(y)), self.measured)  # a junction may be cut off
-        return np.where(np.abs(y) > 1e-12 * np.abs(y).max(), y, 0)
+        """The true Y at 20 °C and the nominal frequency, Kron-reduced to the measured buses."""
+        return self._reduced(self._script.grids[self._state_at(seconds)].y)
+
+    def mean_impedances(self, start: float, end: float) -> dict[tuple[str, str], complex]:
+        """The mean series ohms over [start, end), in seconds from the feed's start, of each line closed at `end`.
+
+        Only the time counts in which the line was closed, since its last scripted impedance step, and outside gaps.
+        A line without such time has its value at `end`. The resolution is one load flow. In three phases these are
+        the positive-sequence impedances, by the names of the buses.
+        """
+        state = self._state_at(end)
+        lines, means = self._script.grids[state].branches, self._means.over(start, end, state)
+        return {lines.names[k]: complex(means[k]) for k in np.flatnonzero(lines.closed)}
+
+    def mean_y(self, start: float, end: float) -> Complex:
+        """As `y_at(end)`, but with `mean_impedances`. The capacitor bank is no part of it."""
+        return self._mean_y(start, end, self._state_at(end))
 
     def truth(self, duration: float) -> dict[str, Any]:
-        """The last true Y, with a matrix's keys as in a result document, and in `history` each one with its start."""
+        """The last true Y, with a matrix's keys as in a result document, and in `history` each one with its start.
+
+        Each has the lines' means from the feed's start to its own end. One that never ends is taken to last a day.
+        """
         times = [t for t in self._script.changes if t < duration]
-        history = [{"t": self.conditions.start + t, **matrix_entries(self.y_at(t))} for t in times]
+        ends = [*times[1:], duration if duration < math.inf else times[-1] + DAY]
+        history = [
+            {"t": self.conditions.start + t, **matrix_entries(self._mean_y(0, ends[state], state))}
+            for state, t in enumerate(times)
+        ]
         return {"schema": 1, "nodes": self.buses, **history[-1], "history": history}
 
     def blocks(self, duration: float = math.inf) -> Iterator[Block]:
@@ -82,7 +99,7 @@ class Feed:
         period = c.every or 1 / c.rate
         noise = c.noise / math.sqrt(period * c.rate)
         script = Script(c.scenario, self.grid, self.buses)
-        size, rng = max(1, _BLOCK_VALUES // len(self.buses)), self._rng(1)
+        size, rng = max(1, _BLOCK_VALUES // len(self.buses)), c.rng(Stream.NOISE)
         for times, angle, v, i in self._days():
             first = max(0, math.ceil(times[0] / period - 1e-6))
             end = math.ceil(min(times[-1], duration) / period - 1e-6)
@@ -100,6 +117,8 @@ class Feed:
                     (i[before] + share * (i[before + 1] - i[before])) * turn * self.gain_i * errors[:, 1],
                 )
                 script.spoil(t, block.v, block.i)
+                lost = in_gap(c, t)
+                block.v[lost] = block.i[lost] = np.nan
                 yield block
             if times[-1] >= duration:
                 return
@@ -111,40 +130,30 @@ class Feed:
 
     def _days(self) -> Iterator[tuple[Real, Real, Complex, Complex]]:
         """Each day's load flows, led by the last one before: seconds from the start, common angle, V and I."""
-        c, grid = self.conditions, self.grid
-        steps = max(1, round(DAY / c.step))
-        step = DAY / steps
-        demand = profiles.households if c.profile == "households" else profiles.white
+        sensors = Sensors(self.conditions, self._operation, self.measured)
         last: list[Any] = []
-        slow: Real = np.zeros(0)
-        for day in count():
-            rng = self._rng(2, day)
-            times = day * DAY - c.start % DAY // step * step + step * np.arange(steps)
-            load, solar = demand(grid.load, steps, rng), grid.solar * profiles.sunshine(len(grid.y), steps, rng) + 0j
-            tap, hertz = self._script.disturb(times, load, solar)
-            source = grid.source * (
-                tap[:, None] + c.slack_sd * profiles.wander(steps, len(grid.slack), step / 3000, rng)
-            )
-            v, i = np.zeros((2, *load.shape), complex)
-            state = np.maximum(np.searchsorted(self._script.changes, times + 1e-6) - 1, 0)
-            for k in np.unique(state):
-                now = state == k
-                v[now], i[now] = self._script.grids[k].solve((grid.steady - load + solar)[now], source[now])
-            hertz += c.frequency_offset + c.frequency_sd * profiles.wander(steps, 1, step / 300, rng)[:, 0]
-            angle = (last[1][0] % (2 * np.pi) if last else 0) + 2 * np.pi * step * np.cumsum(hertz)
-            v, i = v[:, self.measured], i[:, self.measured]
-            if c.wander:
-                slow = profiles.wander(steps, 4 * len(self.buses), step / _WANDER_TIME, rng, slow[-1] if day else None)
-                v, i = (
-                    z * (1 + c.wander * part)
-                    for z, part in zip((v, i), np.hsplit(slow.copy().view(complex), 2), strict=True)
-                )
-            today: list[Any] = [times, angle, v, i]
+        for number in count():
+            rng = self.conditions.rng(Stream.DAYS, number)
+            day = self._operation.day(number, rng)
+            self._means.note(day)
+            v, i = sensors.read(number, *self._operation.solve(day), rng)
+            turned = 2 * np.pi * self._operation.step * np.cumsum(day.hertz)
+            today: list[Any] = [day.times, (last[1][0] % (2 * np.pi) if last else 0) + turned, v, i]
             if last:
                 last[1] = last[1] % (2 * np.pi)
                 today = [np.concatenate(pair) for pair in zip(last, today, strict=True)]
             last = [part[-1:] for part in today]
             yield today[0], today[1], today[2], today[3]
 
-    def _rng(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.conditions.seed, *stream])
+    def _state_at(self, seconds: float) -> int:
+        return bisect_right(self._script.changes, seconds) - 1
+
+    def _mean_y(self, start: float, end: float, state: int) -> Complex:
+        grid = self._script.grids[state]
+        if not self._operation.moves_lines:
+            return self._reduced(grid.y)
+        return self._reduced(grid.y + grid.branches.stamp(grid.branches.excess(self._means.over(start, end, state))))
+
+    def _reduced(self, y: Complex) -> Complex:
+        y = kron_reduce(y + 1e-15 * np.abs(y).max() * np.eye(len(y)), self.measured)  # a junction may be cut off
+        return np.where(np.abs(y) > 1e-12 * np.abs(y).max(), y, 0)

@@ -136,6 +136,13 @@ class Script:
                 for z in (v, i):
                     z[during, _find(step.bus, self._measured)] *= np.exp(1j * turn)
 
+    def in_gap(self, t: Real) -> Mask:
+        lost = np.zeros(len(t), bool)
+        for step in self._steps:
+            if isinstance(step, Gap):
+                lost |= step.during(t)
+        return lost
+
     def _spoil_channel(self, step: Sensor, t: Real, v: Complex, i: Complex) -> None:
         names = [f"{bus}.{kind}" for kind in "vi" for bus in self._measured]
         which, column = divmod(_find(step.channel, names), len(self._measured))
