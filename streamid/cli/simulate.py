@@ -5,9 +5,11 @@ import json
 import math
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -28,6 +30,7 @@ from streamid.formats.survey import default_buses
 if TYPE_CHECKING:
     from streamid_sim.delivery import Timed
     from streamid_sim.feed import Block
+    from streamid_sim.outdoors import Outdoors
     from streamid_sim.pmu import Concentrator
 
 
@@ -40,10 +43,18 @@ _NETWORK_HELP = (
     "A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed,"
     " or a random feeder of N buses: overhead-N, cable-N, lv-N."
 )
+_OUTDOORS_HELP = (
+    "Switch on the effects below, except --seasonal-swing and --warmer, with class 0.5 transformers"
+    " and noise of 1e-5 in a minute's average. Other flags override it."
+)
 
 
 def _share(text: str) -> object:
     return Option(min=0, max=1, help=text)
+
+
+def _effect(text: str, unit: str, usual: float) -> object:
+    return Option(metavar=f"on|off|{unit}", help=f"{text} 'on' is {usual:g}.")
 
 
 def simulate(
@@ -69,8 +80,10 @@ def simulate(
     slack_sd: Annotated[float, Option(min=0, max=0.1, help="How far the slack voltage wanders; 0 fixes it.")] = 0.005,
     frequency_offset: Annotated[float, Option(help="The mean distance from nominal frequency, in Hz.")] = 0.017,
     frequency_sd: Annotated[float, Option(min=0, help="How far the frequency drifts, in Hz.")] = 0.02,
-    noise: Annotated[float, _share("Each frame's relative noise.")] = 1e-4,
-    transformer_class: Annotated[float, Option(min=0, max=10, help="Instrument transformers' error, in %.")] = 0,
+    noise: Annotated[float | None, _share("Each frame's relative noise. Default: 1e-4, but see --outdoors.")] = None,
+    transformer_class: Annotated[
+        float | None, Option(min=0, max=10, help="Instrument transformers' error, in %. Default: 0, outdoors 0.5.")
+    ] = None,
     phases: Annotated[Phases, Option(help="One balanced phase, or three unbalanced ones.")] = Phases.positive,
     laterals: Annotated[float, _share("With --phases abc, the share of short laterals that lose a phase.")] = 0.3,
     junctions: Annotated[bool, Option("--junctions", help="Measure the buses without injection too.")] = False,
@@ -82,6 +95,18 @@ def simulate(
     flagged: Annotated[float, _share("The share of messages that are wrong, and flagged so by STAT.")] = 0,
     jitter: Annotated[str, Option(help="The largest error of a timestamp.")] = "0ms",
     wander: Annotated[float, _share("Each channel's relative error that changes over hours.")] = 0,
+    outdoors: Annotated[bool, Option("--outdoors", help=_OUTDOORS_HELP)] = False,
+    heating: Annotated[str | None, _effect("How much its peak current warms a line.", "KELVINS", 15)] = None,
+    daily_swing: Annotated[str | None, _effect("The air temperature's amplitude over a day.", "KELVINS", 6)] = None,
+    seasonal_swing: Annotated[str | None, _effect("Its amplitude over a year.", "KELVINS", 15)] = None,
+    warmer: Annotated[str | None, Option(metavar="KELVINS", help="How far its mean lies above 20 °C.")] = None,
+    moving_reactance: Annotated[str | None, Option(metavar="on|off", help="Reactance follows the frequency.")] = None,
+    saturation: Annotated[str | None, _effect("Current transformers' errors at low load.", "FACTOR", 1)] = None,
+    clock_drift: Annotated[str | None, _effect("Each clock's drift over minutes.", "NANOSECONDS", 100)] = None,
+    voltage_drift: Annotated[str | None, _effect("Each voltage transformer's drift over hours.", "SHARE", 1e-4)] = None,
+    taps: Annotated[str | None, _effect("The step of the source's tap changer.", "PERCENT", 0.625)] = None,
+    capacitor: Annotated[str | None, _effect("An unmetered bank, over its bus's reactive load.", "FACTOR", 1)] = None,
+    gaps: Annotated[str | None, _effect("Random gaps in the feed.", "PER_DAY", 1)] = None,
 ) -> None:
     """Simulate the μPMUs of a pandapower network, or replay a recording."""
     if [out, bootstrap, config, pmu].count(None) != 3:
@@ -105,12 +130,28 @@ def simulate(
 
     from streamid_sim import files
     from streamid_sim.delivery import Delivery, channel_names, messages
-    from streamid_sim.feed import Conditions, Feed
+    from streamid_sim.feed import Conditions, Feed, outdoor_conditions
     from streamid_sim.pmu import Concentrator
     from streamid_sim.scenario import load_scenario
     from streamid_sim.three_phase import unbalanced
 
     period = _span("--every", every, 1 / rate) if every else None
+    preset = outdoor_conditions(rate=rate) if outdoors else Conditions()
+    effects = _effects(
+        preset.outdoors,
+        heating=heating,
+        daily_swing=daily_swing,
+        seasonal_swing=seasonal_swing,
+        warmer=warmer,
+        saturation=saturation,
+        clock_drift=clock_drift,
+        voltage_drift=voltage_drift,
+        taps=taps,
+        capacitor=capacitor,
+        gaps=gaps,
+    )
+    if moving_reactance is not None:
+        effects = replace(effects, frequency=_is_on("--moving-reactance", moving_reactance))
     conditions = Conditions(
         seed=seed,
         start=time_flag("--start", start)
@@ -126,11 +167,12 @@ def simulate(
         slack_sd=slack_sd,
         frequency_offset=frequency_offset,
         frequency_sd=frequency_sd,
-        noise=noise,
+        noise=preset.noise if noise is None else noise,
         wander=wander,
-        transformer_class=transformer_class,
+        transformer_class=preset.transformer_class if transformer_class is None else transformer_class,
         junctions=junctions,
         scenario=load_scenario(scenario) if scenario else (),
+        outdoors=effects,
     )
     delivery = Delivery(
         concentrated=concentrated,
@@ -148,7 +190,9 @@ def simulate(
     feed = Feed(unbalanced(grid, laterals, seed) if delivery.three_phase else grid, conditions)
     with file_errors():
         truth.write_text(json.dumps(feed.truth(seconds)) + "\n")
-        print(f"Wrote the true Y of {len(feed.buses)} nodes to {truth}", flush=True)
+        print(
+            f"Wrote the {'mean' if effects.moves_lines else 'true'} Y of {len(feed.buses)} nodes to {truth}", flush=True
+        )
         blocks = _with_progress(feed.blocks(seconds), conditions.start, seconds)
         if not out:
             _print_feeder(name, channel_names(feed.buses, delivery.three_phase), delivery.three_phase)
@@ -164,6 +208,34 @@ def simulate(
             files.write_jsonl(out, messages(blocks, feed.buses, delivery, seed))
         if out:
             print(f"Wrote {out} ({out.stat().st_size / 1e6:,.1f} MB)")
+
+
+def _effects(preset: "Outdoors", **flags: str | None) -> "Outdoors":
+    sizes: dict[str, Any] = {name: _size(name, text) for name, text in flags.items() if text is not None}
+    return replace(preset, **sizes)
+
+
+def _size(effect: str, text: str) -> float:
+    """The size that an effect's flag asks for, in the unit of its field in `Outdoors`."""
+    from streamid_sim.outdoors import OUTDOORS, RANGES, SEASONAL_SWING
+
+    usual = SEASONAL_SWING if effect == "seasonal_swing" else getattr(OUTDOORS, effect)
+    words = {"on": usual, "off": 0} if usual else {"off": 0}
+    if text in words:
+        return words[text]
+    scale = 1e9 if effect == "clock_drift" else 1
+    least, most = RANGES[effect]
+    with suppress(ValueError):
+        if least <= (size := float(text) / scale) <= most:
+            return size
+    expected = f"{', '.join(words)} or a number from {least * scale:g} to {most * scale:g}"
+    raise StreamidError(f"--{effect.replace('_', '-')}: expected {expected}, got {quoted(text)}")
+
+
+def _is_on(flag: str, text: str) -> bool:
+    if text not in ("on", "off"):
+        raise StreamidError(f"{flag}: expected on or off, got {quoted(text)}")
+    return text == "on"
 
 
 def _print_feeder(name: str, channels: list[str], three_phase: bool) -> None:
