@@ -23,7 +23,7 @@ from streamid.formats.events import Event, describe_event
 from streamid.formats.result import read_matrix
 from streamid.service.broker import create_topics
 from streamid_sim.delivery import Delivery, messages
-from streamid_sim.feed import Conditions, Feed
+from streamid_sim.feed import Feed, outdoor_conditions
 from streamid_sim.kafka import Pace, send
 from streamid_sim.networks import load_network, to_grid
 from streamid_sim.processes import child, free_port, tansu
@@ -49,7 +49,9 @@ buses = {buses}
 """
 
 _INTRODUCTION = f"""\
-The IEEE 33-bus feeder, with household loads, solar panels and 0.01 % noise on each 50 Hz frame.
+The IEEE 33-bus feeder outdoors, with household loads and solar panels. The lines warm with their load and the day,
+taps and an unmetered capacitor bank switch, and the feed has gaps. The instrument transformers are of class 0.5,
+they and the clocks drift, and each 50 Hz frame has 0.055 % of noise.
 Time is compressed in two ways. A simulated day passes in {DAY / _SPEED:.0f} seconds, and each minute's 3,000 frames
 are sent as one message, with the noise of their average. The daemon is the real one, and is told only the bus names.
 Two thirds of the way in, the line b10–b11 is opened and the tie b11–b21 is closed.
@@ -60,7 +62,8 @@ def run_demo(days: float, keep: bool) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     print(_INTRODUCTION, flush=True)
     switching = Switch(at=Duration(round(days * 1440 * 0.65) * 60), open=(("b10", "b11"),), close=(("b11", "b21"),))
-    feed = Feed(to_grid(load_network(FEEDER)), Conditions(every=60, scenario=(switching,) if days >= 1 else ()))
+    conditions = outdoor_conditions(every=60, scenario=(switching,) if days >= 1 else ())
+    feed = Feed(to_grid(load_network(FEEDER)), conditions)
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory() as name, tansu(folder := Path(name)) as bootstrap:
         kafka, port = KafkaConfig(bootstrap=bootstrap), free_port(9464)
         asyncio.run(create_topics(kafka, {kafka.input_topic: {}}))
@@ -95,7 +98,7 @@ class _Demo:
                 await asyncio.wait([sending])
 
     async def _watch(self, http: aiohttp.ClientSession, duration: float, sending: asyncio.Task[int]) -> None:
-        print(f"{'':32}error against the true Y")
+        print(f"{'':32}error against the true mean Y")
         print(f"{'simulated':>9}  {'status':<10}{'stated':>9}" + "".join(f"{method:>12}" for method in _METHODS))
         shown = due = seen = 0.0
         told, start = 0, self._feed.conditions.start
@@ -116,12 +119,12 @@ class _Demo:
                 print(self._row(result, elapsed), flush=True)
                 shown, due = elapsed, next((t for t in _EARLY_ROWS if t > elapsed), (elapsed // DAY + 1) * DAY)
         print("\nErrors are relative Frobenius norms. 'stated' is what the daemon expects of its best estimate.")
-        print("That allows for class 0.5 instrument transformers, which are exact here. The paper's methods start anew")
-        print("after a switching, while the refined estimate keeps what it knows of the other lines.")
+        print("The true Y has each line's mean impedance since the start. The paper's methods start anew after a")
+        print("switching, while the refined estimate keeps what it knows of the other lines.")
         print("MAP_λ assumes loads that no real grid has, and the Wiener filter is the baseline that noise biases.")
 
     def _row(self, result: dict[str, Any], elapsed: float) -> str:
-        estimates, truth = result["estimates"], self._feed.y_at(elapsed - 1)
+        estimates, truth = result["estimates"], self._feed.mean_y(0, max(elapsed - 1, 0))
         stated = estimates[result["best"]]["rel_error"] if result["best"] else None
         errors = [
             float(np.linalg.norm(read_matrix(estimates[method], len(truth)) - truth) / np.linalg.norm(truth))

@@ -11,7 +11,7 @@ def demo(
     days: Annotated[float, typer.Option(min=0.01, help="How many days to simulate.")] = 7,
     keep: Annotated[bool, typer.Option("--keep", help="Stay up afterwards, until Ctrl-C.")] = False,
 ) -> None:
-    """Run a broker, the simulator and the daemon, and watch the error against the true Y fall."""
+    """Run a broker, a simulated outdoor feeder and the daemon, and watch the error against the true Y fall."""
     with needs_extra("demo"):
         from streamid_sim.demo import run_demo
 
