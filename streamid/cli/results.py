@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import msgspec
 import typer
@@ -11,6 +11,9 @@ from streamid.cli.common import check_output, file_errors
 from streamid.cli.summary import print_differences
 from streamid.errors import StreamidError
 from streamid.formats.result import Result, read_result
+
+if TYPE_CHECKING:
+    from streamid.planning.compare import Comparison
 
 ResultFile = Annotated[Path, typer.Argument(help="From `identify`, or the daemon.", metavar="RESULT.json")]
 Anyway = Annotated[bool, typer.Option("--anyway", help="Go on although the result's status is not ok.")]
@@ -26,7 +29,9 @@ def report(
 
     out = out or result.with_suffix(".html")
     check_output(out, [result, *([model] if model else [])])
-    found = _compared(_read(result, anyway=False), model) if model else _read(result, anyway=True)
+    found = _read(result, anyway=not model)
+    if model:
+        found = replace(found, differences=_comparison(found, model).differences)
     with file_errors():
         out.write_text(render(page_data(found)), "utf-8")
     print(f"Wrote {out}")
@@ -38,14 +43,18 @@ def compare(
     out: Annotated[Path | None, typer.Option(help="Also write the differences as JSON.")] = None,
     anyway: Anyway = False,
 ) -> None:
-    """List where the model on file differs from the estimate by more than its error bars."""
+    """List where the model on file differs from the estimate by more than its error bars and temperature explain."""
     if out:
         check_output(out, [result, model])
-    differences = _compared(_read(result, anyway), model).differences or []
-    print_differences(differences)
+    found = _comparison(_read(result, anyway), model)
+    if found.celsius is None:
+        print("No plausible conductor temperature fits the resistances, so they are compared as on file, at 20 °C")
+    else:
+        print(f"Mean conductor temperature: {round(found.celsius)} °C, if the resistances on file are for 20 °C")
+    print_differences(found.differences)
     if out:
         with file_errors():
-            out.write_bytes(msgspec.json.encode(differences) + b"\n")
+            out.write_bytes(msgspec.json.encode(found.differences) + b"\n")
 
 
 def export(
@@ -80,9 +89,8 @@ def _read(path: Path, anyway: bool) -> Result:
     return result
 
 
-def _compared(result: Result, model: Path) -> Result:
-    from streamid.planning import compare, model_file
+def _comparison(result: Result, model: Path) -> "Comparison":
+    from streamid.planning.compare import comparison
+    from streamid.planning.model_file import planning_model, read_network
 
-    return replace(
-        result, differences=compare.compare(result, model_file.planning_model(model_file.read_network(model)))
-    )
+    return comparison(result, planning_model(read_network(model)))

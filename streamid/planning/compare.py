@@ -1,33 +1,50 @@
 """Where a planning model differs from an estimate.
 
-The model is Kron-reduced to the measured buses. A change of one element changes that matrix by one known pattern,
-whatever its size, so the elements are tried one at a time against what is still unexplained.
+The model is Kron-reduced to the measured buses, and its resistances are given the temperatures that fit. A change of
+one element changes that matrix by one known pattern, whatever its size, so the elements are tried one at a time
+against what is still unexplained.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamid.arrays import Complex, Real
 from streamid.errors import StreamidError
-from streamid.formats.result import Branch, Difference, Result
+from streamid.formats.result import Difference, Result
+from streamid.planning.fit import Linearised, Problem, State
 from streamid.planning.model_file import Element, PlanningModel
+from streamid.planning.reduction import Network
+from streamid.planning.temperature import ON_FILE
 
-_SIGNIFICANT = 20  # squared standard deviations, which chance gives an element once in 1e8 times
-_CLOSE = 10  # an explanation that leaves no more than this above the best is a candidate too
-_MOST = 200
+_SIGNIFICANT = 40  # of χ² with two degrees of freedom, which chance gives an element once in 5e8 times
+_CLOSE = 20  # an explanation that leaves no more than this above the best is a candidate too
+# What a free admittance must gain over a switch to be preferred. A line that is not on file could be in many places.
+_PRICES = {"line": _CLOSE, "transformer": _CLOSE, "unknown": 2.5 * _CLOSE, "switch": np.inf}
+_MOST = 200  # differences, beyond which the model is of another grid
+_MOST_RETRIED = 20  # differences, up to which each new one has all the earlier ones tried again
+_MOST_UNKNOWN = 5000  # places tried for lines that are not on file
+
+
+@dataclass(frozen=True)
+class Comparison:
+    differences: list[Difference]  # the surest first
+    celsius: float | None  # the lines' mean temperature; None if no plausible one fits, and they were taken at 20 °C
 
 
 @dataclass(frozen=True)
 class _Edit:
-    y: complex  # what the element's admittance really is
-    gain: float
+    element: int
+    free: complex  # its admittance, or 0 if it is only switched
+    gain: float  # of χ²
     rivals: tuple[int, ...]
 
 
 def compare(result: Result, model: PlanningModel) -> list[Difference]:
     """The differences, the surest first."""
+    return comparison(result, model).differences
+
+
+def comparison(result: Result, model: PlanningModel) -> Comparison:
     if result.y is None or not result.branches:
         raise StreamidError("the result has no lines to compare")
     if result.branches[0].phases:
@@ -45,122 +62,96 @@ def compare(result: Result, model: PlanningModel) -> list[Difference]:
             if branch.ratio and branch.ratio_sd and abs(branch.ratio - abs(elements[k].ratio)) > 4 * branch.ratio_sd:
                 taps.append(_wrong_tap(elements[k], branch.ratio, branch.ratio_sd))
                 elements[k] = _tapped(elements[k], branch.ratio)
-    search = _Search(result, model, elements, measured)
-    found = [*taps, *(search.describe(k, edit) for k, edit in search.run().items())]
-    return sorted(found, key=lambda each: -each.sigmas)
+    elements += _unknown_lines(result, model.buses, elements, measured)
+    network = Network(elements, len(model.buses), measured)
+    edits, point = _Search(Problem(result, elements, network, weather=True), elements).run()
+    if not point.common.is_plausible:
+        edits, point = _Search(Problem(result, elements, network, weather=False), elements).run()
+    found = [*taps, *(_describe(edit, point, elements, model.buses) for edit in edits)]
+    return Comparison(
+        sorted(found, key=lambda each: -each.sigmas), point.common.celsius if point.common.lines else None
+    )
 
 
 class _Search:
-    def __init__(self, result: Result, model: PlanningModel, elements: list[Element], measured: list[int]) -> None:
-        assert result.y is not None
-        self._y, self._weights, self._measured = result.y, _weights(result), measured
-        self._hidden = np.setdiff1d(np.arange(len(model.buses)), measured)
-        self._buses, self._elements = model.buses, elements
-        self._add_unknown_lines()
-        self._on_file, self._kinds = np.array([each.y for each in elements]), np.array([each.kind for each in elements])
+    def __init__(self, problem: Problem, elements: list[Element]) -> None:
+        self._problem, self._prices = problem, np.array([_PRICES[each.kind] for each in elements])
+        self._is_on_file = np.array([each.kind != "unknown" for each in elements])
 
-    def run(self) -> dict[int, _Edit]:
-        edits: dict[int, _Edit] = {}
-        while len(edits) < _MOST and (best := self._best(edits)):
-            edits[best[0]] = best[1]
-            for k in list(edits) if len(edits) < 20 else ():  # An earlier one may have stood in for this one.
-                others = {j: edit for j, edit in edits.items() if j != k}
-                again = self._best(others)
-                edits = others | dict([again] if again else [])
-            if best[0] not in edits:
+    def run(self) -> tuple[list[_Edit], Linearised]:
+        problem, edits = self._problem, dict[int, _Edit]()
+        point = problem.fit(problem.on_file)
+        for _ in range(_MOST):
+            if not (best := self._best(point, edits)):
                 break
-        return edits
+            count, edits[best.element] = len(edits), best
+            point = problem.fit(self._edited(point, best))
+            # An earlier one may have stood in for this one, and this one was chosen at temperatures that it had bent.
+            for k in list(edits) if len(edits) < _MOST_RETRIED else [best.element]:
+                before = edits.pop(k)
+                without = Linearised(problem, self._restored(point, k))
+                if again := self._best(without, edits):
+                    edits[again.element] = again
+                if not again or (again.element, bool(again.free)) != (k, bool(before.free)):
+                    point = problem.fit(self._edited(without, again) if again else without.state)
+            if len(edits) <= count and best.element not in edits:
+                break
+        return list(edits.values()), point
 
-    def describe(self, k: int, edit: _Edit) -> Difference:
-        element, sigmas = self._elements[k], round(float(np.sqrt(2 * edit.gain)), 1)
-        names = [self._elements[j].name for j in (k, *edit.rivals)]
-        subject = f"one of {', '.join(names)}" if edit.rivals else element.name
-        ends = self._buses[element.ends[0]], self._buses[element.ends[1]]
-        if not edit.y:
-            kind, text = (
-                ("open", "is closed on file, but open")
-                if element.has_switch
-                else ("extra", "is on file, but open or not there")
-            )
-        elif element.kind == "unknown":
-            kind, text = "missing", f"is not on file, but there, with {_ohms(1 / edit.y)}"
-        elif not element.closed:
-            kind, text = (
-                "closed",
-                "is open on file, but closed" + ("" if edit.y == element.y else f", with {_ohms(1 / edit.y)}"),
-            )
-        elif edit.rivals:
-            kind, text = (
-                "impedance",
-                f"is off by {_ohms(1 / edit.y - 1 / element.y)}; an unmetered junction hides which",
-            )
-        else:
-            kind, text = "impedance", f"has {_ohms(1 / element.y)} on file, but {_ohms(1 / edit.y)}"
-        return Difference(kind, ends, names, sigmas, f"{subject} {text}")  # type: ignore[arg-type]
+    def _edited(self, point: Linearised, edit: _Edit) -> State:
+        closed = bool(edit.free) or not point.state.closed[edit.element]
+        return point.state.with_element(edit.element, closed, edit.free, point.common.celsius)
 
-    def _add_unknown_lines(self) -> None:
-        """Wherever the estimate has a line that the model lacks: between its ends, or from one to a junction."""
-        lacking = (self._y != 0) & (np.abs(self._reduce({})[0]) < 1e-3 * np.abs(self._y))
-        pairs = [(self._measured[a], self._measured[b]) for a, b in np.argwhere(np.triu(lacking, 1))]
-        pairs += [(self._measured[a], int(b)) for a in np.flatnonzero(lacking.sum(axis=0) > 1) for b in self._hidden]
-        for a, b in pairs[:5000]:
-            self._elements.append(Element(f"a line {self._buses[a]}–{self._buses[b]}", "unknown", (a, b), 0, False))
+    def _restored(self, point: Linearised, k: int) -> State:
+        return point.state.with_element(k, self._problem.on_file.closed[k], 0, point.common.celsius)
 
-    def _reduce(self, edits: dict[int, _Edit]) -> tuple[Complex, Complex, Complex, Complex, Complex]:
-        """The reduced Y, and each element's admittance, its pattern's two sides, and the impedance around it."""
-        count, keep, gone = len(self._elements), np.array(self._measured), self._hidden
-        ends = np.array([each.ends for each in self._elements]).reshape(count, 2)
-        right = np.zeros((len(self._buses), count), complex)
-        right[ends[:, 0], range(count)] = [1 / each.ratio for each in self._elements]
-        right[ends[:, 1], range(count)] = -1
-        left = right.conj()
-        now = np.array(
-            [edits[k].y if k in edits else each.y * each.closed for k, each in enumerate(self._elements)], complex
-        )
-        y = (left * now) @ right.T
-        inside = np.linalg.inv(y[np.ix_(gone, gone)] + 1e-9 * np.eye(len(gone)))  # a part of the model may be cut off
-        into, out_of = y[np.ix_(keep, gone)] @ inside, inside @ y[np.ix_(gone, keep)]
-        around = np.sum(right[gone] * (inside @ left[gone]), axis=0)
-        reduced = y[np.ix_(keep, keep)] - into @ y[np.ix_(gone, keep)]
-        return reduced, now, left[keep] - into @ left[gone], right[keep] - out_of.T @ right[gone], around
-
-    def _best(self, edits: dict[int, _Edit]) -> tuple[int, _Edit] | None:
-        reduced, now, left, right, around = self._reduce(edits)
-        pull = np.sum(left.conj() * ((self._weights * (self._y - reduced)) @ right.conj()), axis=0)
-        size = np.sum(np.abs(left) ** 2 * (self._weights @ np.abs(right) ** 2), axis=0) + 1e-100
-        on_file, kinds = self._on_file, self._kinds
-        with np.errstate(all="ignore"):
-            fitted, toggled = now + pull / (size - pull * around), np.where(now == 0, on_file, 0)
-            effect = (toggled - now) / (1 + (toggled - now) * around)
-            by_toggle = np.nan_to_num(2 * (effect.conj() * pull).real - np.abs(effect) ** 2 * size, nan=-np.inf)
-            by_fit = np.abs(pull) ** 2 / size - _CLOSE * (1 + 1.5 * (kinds == "unknown"))
-            # Between measured buses the estimate stands as it is. Behind a junction, a line cannot be negative.
-            possible = (kinds != "switch") & ((around == 0) | (np.abs(np.angle(fitted) + np.pi / 4) < 1.2))
-        by_fit = np.where(possible, by_fit, -np.inf)
-        toggles = (by_toggle >= by_fit) & (kinds != "unknown")
-        gain = np.where(toggles, by_toggle, by_fit)
-        gain[list(edits)] = -np.inf
-        if not len(gain) or gain[k := int(gain.argmax())] + _CLOSE * ~toggles[k] < _SIGNIFICANT:
+    def _best(self, point: Linearised, edits: dict[int, _Edit]) -> _Edit | None:
+        by_switch, by_fit, fitted = point.gains()
+        switches = (by_switch >= by_fit - self._prices) & self._is_on_file
+        merit = np.where(switches, by_switch, by_fit - self._prices)
+        merit[list(edits)] = -np.inf
+        k = int(merit.argmax())
+        if (gain := float(merit[k] + _CLOSE * ~switches[k])) < _SIGNIFICANT:
             return None
-        rivals = tuple(int(j) for j in np.flatnonzero(gain > gain[k] - _CLOSE) if j != k)
-        return k, _Edit(complex(toggled[k] if toggles[k] else fitted[k]), float(gain[k] + _CLOSE * ~toggles[k]), rivals)
+        rivals = tuple(int(j) for j in np.flatnonzero(merit > merit[k] - _CLOSE) if j != k)
+        return _Edit(k, 0 if switches[k] else complex(fitted[k]), gain, rivals)
 
 
-def _weights(result: Result) -> Real:
-    """One over the variance of each entry above the diagonal. An absent line could be a few of their deviations."""
+def _unknown_lines(result: Result, buses: list[str], elements: list[Element], measured: list[int]) -> list[Element]:
+    """Wherever the estimate has a line that the model lacks: between its ends, or from one to a junction."""
     assert result.y is not None
-    place, variance = {node: k for k, node in enumerate(result.nodes)}, np.zeros(result.y.shape)
-    for branch, relative in zip(result.branches, _relative_variances(result.branches), strict=True):
-        a, b = sorted((place[branch.from_bus], place[branch.to_bus]))
-        variance[a, b] = (relative + branch.doubtful) * abs(result.y[a, b]) ** 2
-    largest = np.maximum(variance.max(axis=0), variance.max(axis=1))
-    return np.triu(1 / np.where(variance > 0, variance, 25 * np.sqrt(np.outer(largest, largest)) + 1e-30), 1)
+    network = Network(elements, len(buses), measured)
+    on_file = network.reduce(np.array([each.y * each.closed for each in elements], complex)).y
+    lacking = (result.y != 0) & (np.abs(on_file) < 1e-3 * np.abs(result.y))
+    pairs = [(measured[a], measured[b]) for a, b in np.argwhere(np.triu(lacking, 1))]
+    pairs += [(measured[a], int(b)) for a in np.flatnonzero(lacking.sum(axis=0) > 1) for b in network.hidden]
+    return [Element(f"a line {buses[a]}–{buses[b]}", "unknown", (a, b), 0, False) for a, b in pairs[:_MOST_UNKNOWN]]
 
 
-def _relative_variances(branches: list[Branch]) -> Iterator[float]:
-    for each in branches:
-        own = float((np.square(each.r_sd) + np.square(each.x_sd)) / (np.square(each.r_ohm) + np.square(each.x_ohm)))
-        yield own + ((each.ratio_sd / each.ratio) ** 2 if each.ratio and each.ratio_sd else 0)
+def _describe(edit: _Edit, point: Linearised, elements: list[Element], buses: list[str]) -> Difference:
+    element, y, celsius = elements[edit.element], complex(point.y[edit.element]), round(point.common.celsius)
+    names = [elements[j].name for j in (edit.element, *edit.rivals)]
+    subject = f"one of {', '.join(names)}" if edit.rivals else element.name
+    when = f" at {celsius} °C" if celsius != ON_FILE else ""
+    if not y:
+        kind, text = (
+            ("open", "is closed on file, but open")
+            if element.has_switch
+            else ("extra", "is on file, but open or not there")
+        )
+    elif element.kind == "unknown":
+        kind, text = "missing", f"is not on file, but there, with {_ohms(1 / y)}{when}"
+    elif not element.closed:
+        kind, text = "closed", "is open on file, but closed" + (f", with {_ohms(1 / y)}{when}" if edit.free else "")
+    else:
+        kind, expected = "impedance", 1 / element.y + element.ohms_per_kelvin * (celsius - ON_FILE)
+        if edit.rivals:
+            text = f"is off by {_ohms(1 / y - expected)}{when}; an unmetered junction hides which"
+        else:
+            warmed = f", which is {_ohms(expected)}{when}" if when else ""
+            text = f"has {_ohms(1 / element.y)} on file{warmed}, but {_ohms(1 / y)} in the grid"
+    ends = buses[element.ends[0]], buses[element.ends[1]]
+    return Difference(kind, ends, names, round(float(np.sqrt(edit.gain)), 1), f"{subject} {text}")  # type: ignore[arg-type]
 
 
 def _tapped(element: Element, ratio: float) -> Element:

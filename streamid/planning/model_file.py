@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from streamid.errors import StreamidError, listed, needs_extra, quoted
+from streamid.planning.temperature import ALPHA
 
 _SWITCH_OHMS = 1e-6
 
@@ -24,6 +25,11 @@ class Element:
     has_switch: bool = False
     ratio: complex = 1
     tap: tuple[float, float] | None = None  # its position, and the share by which one step changes the ratio
+    alpha: float = ALPHA  # per kelvin, the share by which the resistance rises from its value at 20 °C
+
+    @property
+    def ohms_per_kelvin(self) -> float:
+        return self.alpha * (1 / self.y).real if self.y else 0
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,10 @@ def _elements(net: Any, position: dict[int, int], names: list[str]) -> Iterator[
 
     for row in net.line.itertuples():
         z = complex(row.r_ohm_per_km, row.x_ohm_per_km) * row.length_km / row.parallel
-        yield element("line", row, (row.from_bus, row.to_bus), z, "l")
+        # `r_ohm_per_km` holds at 20 °C whatever `temperature_degree_celsius` says, which is a load flow's assumption.
+        alpha = getattr(row, "alpha", None)
+        alpha = alpha if isinstance(alpha, float) and alpha > 0 else ALPHA
+        yield element("line", row, (row.from_bus, row.to_bus), z, "l", alpha=alpha)
     for row in net.switch[net.switch.et == "b"].itertuples():
         yield element("switch", row, (row.bus, row.element), 0, "")
     for row in net.trafo.itertuples():
