@@ -22,6 +22,7 @@ from streamid.formats.times import TimeOptions, find_order, needs_order, parse_s
 
 _SURVEY_LINES = 300
 _EMPTY = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
+_ALIKE = str.maketrans("23456789", "11111111")  # of a number's digits, only a 0 says anything about its mark
 
 
 class CsvFile:
@@ -139,9 +140,10 @@ class CsvFile:
 
     def _find_decimal(self, cells: list[str]) -> str:
         """The mark that the magnitudes show. One that is always followed by three digits might group thousands."""
-        marks = {found[1] for cell in cells if (found := re.search(r"([.,])\d*(?:[eE].*)?$", cell))}
-        sure = {found[1] for cell in cells if (found := re.search(r"([.,])(\d{0,2}|\d{4,})(?:[eE].*)?$", cell))}
-        sure |= {found[1] for cell in cells if (found := re.search(r"(?:\d{4}|^0|[.,]\d{3})([.,])\d+$", cell))}
+        shapes = set("\n".join(cells).translate(_ALIKE).split("\n"))  # a few dozen, of many thousand cells
+        marks = {found[1] for cell in shapes if (found := re.search(r"([.,])\d*(?:[eE].*)?$", cell))}
+        sure = {found[1] for cell in shapes if (found := re.search(r"([.,])(\d{0,2}|\d{4,})(?:[eE].*)?$", cell))}
+        sure |= {found[1] for cell in shapes if (found := re.search(r"(?:\d{4}|^0|[.,]\d{3})([.,])\d+$", cell))}
         if len(sure) == 1:
             return sure.pop()
         if "," in marks and (self._delimiter == "," or "." in marks):

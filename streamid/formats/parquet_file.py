@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute
 import pyarrow.parquet
 
 from streamid.arrays import Real
@@ -59,7 +58,9 @@ class ParquetFile:
             return np.array([self._time(text) for text in column.to_pylist()])
         if pa.types.is_timestamp(column.type):
             if zone and not column.type.tz:
-                column = pyarrow.compute.assume_timezone(column, str(zone), ambiguous="earliest")
+                from pyarrow.compute import assume_timezone  # slow to import, and the other formats do without it
+
+                column = assume_timezone(column, str(zone), ambiguous="earliest")
             column = column.cast(pa.int64())
         numbers = floats(column.cast(pa.float64(), safe=False))
         return to_seconds(numbers, numbers)

@@ -57,6 +57,7 @@ class Columns:
                     f"{path}: the column {quoted(self.header[k])} has no {'angle' if part == 'mag' else 'magnitude'}"
                 )
             self.phasors[channel] = self._phasor(*parts_of["mag"], *parts_of["ang"])
+        self._folded = {name.casefold(): phasor for name, phasor in self.phasors.items()}
         self.time = self._time_columns([name.lower() for name in names])
 
     @property
@@ -67,10 +68,10 @@ class Columns:
 
     def find(self, name: str) -> Phasor | None:
         """`B90.L1` is a column of that name, or the column L1 of a file called B90, or B90_ and anything."""
-        lowered = {own.casefold(): phasor for own, phasor in self.phasors.items()}
         device, _, channel = name.casefold().rpartition(".")
-        is_ours = device and re.match(rf"{re.escape(device)}(?![^\W_])", self.path.name.casefold())
-        return lowered.get(name.casefold()) or (lowered.get(channel) if is_ours else None)
+        file = self.path.name.casefold()
+        is_ours = device and file.startswith(device) and not file[len(device) :][:1].isalnum()
+        return self._folded.get(name.casefold()) or (self._folded.get(channel) if is_ours else None)
 
     def _phasor(self, magnitude: int, unit: str, angle: int, angle_unit: str) -> Phasor:
         unit, angle_unit = unit.strip("-"), angle_unit.strip("-")  # a dash stands for no unit
@@ -118,7 +119,7 @@ class Selection:
         """`values` has the shape (row, column), with NaN for an empty cell."""
         magnitude, degrees = np.split(values * self._units, 2, axis=1)
         present = ~(np.isnan(magnitude) & np.isnan(degrees))
-        channel = self._channels[np.nonzero(present)[1]]
+        channel = np.broadcast_to(self._channels, present.shape)[present]
         return from_polar(
             t, present.sum(axis=1), channel, magnitude[present], degrees[present], self._sources.names, drops
         )
