@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import Complex, Mask, Real
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
 from streamid.windows.bridge import bridge
@@ -18,6 +18,7 @@ _HEARD = 0.3  # a channel in fewer of the frames is silent
 _ENOUGH_COMPLETE = 0.4  # with fewer complete frames, short gaps are bridged
 _SPIKE_STEPS = 8  # times the usual step from frame to frame: 13 standard deviations of white noise
 _VOLTAGE_BAND = 0.2  # around the window's median
+_NO_CHANNELS: Index = np.zeros(0, int)
 
 
 @dataclass(frozen=True)
@@ -32,22 +33,12 @@ class Average:
 
 
 def average(frames: Frames, mapping: ChannelMap, jitter: float, drops: Drops) -> Average:
-    raw = _align(frames, mapping.width(frames.channel.max()), jitter, drops)
+    raw = _align(frames, mapping.width(int(frames.channel.max())), jitter, drops)
     grid, channels = mapping.apply(raw), len(mapping.choices)
-    present, seen = ~np.isnan(grid), len(grid)
-    if present.all():
-        completeness, heard = np.ones(channels), present[0]
-    else:  # A stamp that few channels share is no frame.
-        count = present.sum(axis=1)
-        grid, present = grid[2 * count >= count.max()], present[2 * count >= count.max()]
-        completeness = present.mean(axis=0)
-        heard = completeness >= _HEARD
-        complete = present[:, heard].all(axis=1)
-        if complete.mean() < _ENOUGH_COMPLETE and heard[channels // 2 :].any():
-            grid = bridge(grid)
-            complete = ~np.isnan(grid[:, heard]).any(axis=1)
-        grid = np.where(heard, grid[complete], 0)
-    drops.add(Drop.INCOMPLETE, seen - len(grid) * bool(heard.all()))
+    if np.count_nonzero(np.isnan(grid)):
+        grid, completeness, silent = _complete_frames(grid, drops)
+    else:
+        completeness, silent = np.ones(channels), _NO_CHANNELS
     turned = _turn(grid, mapping.reference)
     if len(turned) >= 5:
         outlier = _outliers(turned)
@@ -55,8 +46,26 @@ def average(frames: Frames, mapping: ChannelMap, jitter: float, drops: Drops) ->
         turned = turned[~outlier]
     if not len(turned):
         return Average(np.full(channels, np.nan, complex), 0, np.zeros(channels), completeness)
-    z = np.where(heard, turned.sum(axis=0) / len(turned), np.nan)
+    z = np.add.reduce(turned) / len(turned)
+    z[silent] = np.nan
     return Average(z, len(turned), np.abs(grid[-1]), completeness, mapping.unbalance(raw[len(raw) // 2]))
+
+
+def _complete_frames(grid: Complex, drops: Drops) -> tuple[Complex, Real, Index]:
+    """The frames that have every channel but the silent ones, which are 0; each channel's completeness; the silent."""
+    present, seen = ~np.isnan(grid), len(grid)
+    count = present.sum(axis=1)
+    is_frame = 2 * count >= count.max()  # A stamp that few channels share is no frame.
+    grid, present = grid[is_frame], present[is_frame]
+    completeness = present.mean(axis=0)
+    heard = completeness >= _HEARD
+    complete = present[:, heard].all(axis=1)
+    if complete.mean() < _ENOUGH_COMPLETE and heard[len(heard) // 2 :].any():
+        grid = bridge(grid)
+        complete = ~np.isnan(grid[:, heard]).any(axis=1)
+    grid = np.where(heard, grid[complete], 0)
+    drops.add(Drop.INCOMPLETE, seen - len(grid) * bool(heard.all()))
+    return grid, completeness, np.flatnonzero(~heard)
 
 
 def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Complex:
@@ -70,7 +79,7 @@ def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Comple
         cell, count = np.repeat(row * channels, frames.size) + frames.channel, int(row.max()) + 1
     grid = np.full(count * channels, np.nan, complex)
     grid[cell] = frames.value
-    if repeats := len(cell) - int(np.count_nonzero(~np.isnan(grid))):
+    if repeats := len(cell) - len(grid) + int(np.count_nonzero(np.isnan(grid))):
         disputed = np.unique(cell[grid[cell] != frames.value])
         grid[disputed] = np.nan
         conflicts = int(np.isnan(grid[cell]).sum())
@@ -81,8 +90,8 @@ def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Comple
 
 def _turn(grid: Complex, weights: Real) -> Complex:
     """Turn each frame so that the sum of one phase's voltages is real, which stops the spin of an off-nominal grid."""
-    reference = (grid[:, len(weights) :] * weights).sum(axis=1, keepdims=True)
-    return grid * np.exp(-1j * np.angle(reference))
+    reference = np.add.reduce(grid[:, len(weights) :] * weights, axis=1, keepdims=True)
+    return grid * np.exp(-1j * np.arctan2(reference.imag, reference.real))
 
 
 def _outliers(turned: Complex) -> Mask:

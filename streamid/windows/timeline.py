@@ -71,25 +71,26 @@ class Timeline(TimelineState):
     def push(self, frames: Frames) -> list[Window]:
         """File a batch of messages, and return the windows that it closed."""
         frames = frames.timed((frames.t >= EARLIEST) & (frames.t < LATEST), self._drops)
-        places = ((frames.t + self._shift) / self._length).tolist()
+        times, places = frames.t.tolist(), ((frames.t + self._shift) / self._length).tolist()
         starts = [0, *np.cumsum(frames.size).tolist()]
         k, count = 0, len(places)
         while k < count:
             first, k = k, k + 1
-            window = self._admit(places[first], starts[k] - starts[first], float(frames.t[first]))
+            window = self._admit(places[first], starts[k] - starts[first], times[first])
             if window is None:
                 continue
             # The messages that follow change nothing else for as long as they stay in this window and close none.
-            low, high = window.index, min(window.index + 1, self._next_closing(window.index))
-            if k < count and low <= places[k] < high:
+            low = window.index
+            if k < count and low <= places[k] < low + 1 and places[k] < (closing := self._next_closing(low)):
+                high = min(low + 1, closing)
                 room = bisect_right(starts, starts[first] + self._capacity - window.readings) - 1
                 while k < room and low <= places[k] < high:
                     k += 1
                 self.messages += k - first - 1
                 self._touch(window)
             rows, readings = slice(first, k), slice(starts[first], starts[k])
-            part = frames.t[rows], frames.size[rows], frames.channel[readings], frames.value[readings]
-            window.parts.append(Frames(*(array.copy() for array in part)))  # type: ignore[arg-type]
+            channel, value = frames.channel[readings].copy(), frames.value[readings].copy()
+            window.parts.append(Frames(frames.t[rows].copy(), frames.size[rows].copy(), channel, value))
             window.readings += starts[k] - starts[first]
         return self._take_closed()
 
@@ -110,9 +111,10 @@ class Timeline(TimelineState):
         index = math.floor(place)
         window = self.open.get(index)
         if window is None:
-            if any(first - self._near <= index <= last for first, last in self.spans):
-                self._drops.add(Drop.LATE, example=f"t = {t}")
-                return None
+            for first, last in self.spans:
+                if first - self._near <= index <= last:
+                    self._drops.add(Drop.LATE, example=f"t = {t}")
+                    return None
             window = self.open[index] = Window(index, self.messages, self.messages)
         if window.readings + readings > self._capacity:
             self._drops.add(Drop.OVERFLOW, example=f"t = {t}")
@@ -120,7 +122,7 @@ class Timeline(TimelineState):
                 del self.open[index]
             return None
         self.messages += 1
-        due = sorted(other for other in self.open if index - self._near <= other and other + self._delay <= place)
+        due = sorted([other for other in self.open if index - self._near <= other and other + self._delay <= place])
         if not self._is_trusted(index):
             self._consider_jump(window, due)
         self._touch(window)
