@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks import networks, scenarios
 from benchmarks.common import DAY, feeder_for, in_parallel, percent, push, table, write_section
 from benchmarks.trials import RECOVERED_ERROR, conditions, error_of, trials
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.feed import Feed
 from streamid_sim.scenario import Impedance
 

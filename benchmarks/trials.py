@@ -10,7 +10,7 @@ from benchmarks.common import DAY, error, feeder_for, push, true_model
 from streamid.estimation.refined.likelihood import Residual
 from streamid.estimation.structure import kron_reduce
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.feed import Conditions, Feed
 
 LEARNING, LASTS = 2 * DAY, 60  # seconds, windows

@@ -13,8 +13,8 @@ from streamid.errors import StreamidError
 from streamid.formats.drops import Drop
 from streamid.formats.frames import LARGEST_MAGNITUDE, Frames
 from streamid.formats.result import Result
+from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
-from streamid.tracking.report import report
 
 _START = 1_767_225_600  # the time given to the first row when the caller has none
 _BLOCK_ROWS = 4096

@@ -3,7 +3,7 @@
 import pytest
 
 from streamid.tracking import snapshot
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.scenario import Impedance, Load, Switch
 from support.feeds import DAY, HOUR, START, changes, fed, feed, honest, results, tracked, truth_at
 

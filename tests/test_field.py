@@ -16,7 +16,7 @@ from streamid.cli.init import init
 from streamid.cli.simulate import simulate
 from streamid.config import load_config
 from streamid.formats.csv_writer import write_header, write_rows
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.networks import to_grid

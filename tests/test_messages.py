@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from streamid.formats.drops import Drops
 from streamid.formats.messages import decode_messages
 from streamid.formats.sources import Sources
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from support.feeds import START, fed, message
 
 CHANNELS = ["a.i", "a.v"]

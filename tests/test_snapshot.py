@@ -13,7 +13,7 @@ from streamid.formats.result import SCHEMA, read_result
 from streamid.service import recovery, store
 from streamid.tracking import snapshot
 from streamid.tracking.earlier import former_lines
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.scenario import Impedance, Silence
 from support.feeds import HOUR, feed, honest, tracked
 

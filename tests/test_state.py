@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from streamid.estimation.moments import RunningMoments
 from streamid.tracking import snapshot
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from support.feeds import DAY, START, YEAR, fed, feed, message, payloads
 
 SOURCE = feed(rate=5, step=1)

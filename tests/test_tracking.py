@@ -13,7 +13,7 @@ import streamid
 from streamid import StreamidError
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
 from streamid.tracking import snapshot
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.scenario import (
     Clock,
     Frequency,

@@ -24,8 +24,8 @@ from streamid.config import FeederConfig, load_config, parse_section
 from streamid.errors import StreamidError, listed, quoted
 from streamid.formats.survey import default_buses
 from streamid.planning.on_file import configured_model, with_differences
+from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
-from streamid.tracking.report import report
 
 
 def identify(

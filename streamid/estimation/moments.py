@@ -72,8 +72,11 @@ class RunningMoments:
         self.scatter *= np.outer(factors, factors.conj())
         self.steps *= np.outer(factors, factors.conj())
 
-    def update(self, z: Complex, weight: float = 1.0, t: float | None = None) -> None:
-        """Add a tuple. Its weight is the inverse of its noise variance: the number of frames in it."""
+    def update(self, z: Complex, weight: float = 1.0, t: float | None = None, follows: bool = True) -> None:
+        """Add a tuple. Its weight is the inverse of its noise variance: the number of frames in it.
+
+        Its change from the last one is left out of `steps` across a gap, and unless it `follows`.
+        """
         past = self.decay * self.weight
         self.weight = past + weight
         self.tuples += 1
@@ -83,9 +86,9 @@ class RunningMoments:
         if self.decay < 1:
             self.scatter *= self.decay
             self.steps *= self.decay
-        gap = False
+        gap = not follows
         if t is not None and self.last_t is not None:
-            self.spacing, gap = min(self.spacing, t - self.last_t), t - self.last_t > _GAP * self.spacing
+            self.spacing, gap = min(self.spacing, t - self.last_t), gap or t - self.last_t > _GAP * self.spacing
         self.skipped = self.decay * self.skipped + weight * gap
         share = 0 if gap else weight * self.last_weight / (weight + self.last_weight)
         self.steps = zher(share, z - self.last, a=self.steps, overwrite_a=True)

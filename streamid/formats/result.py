@@ -43,7 +43,22 @@ class Branch(msgspec.Struct, frozen=True, rename={"from_bus": "from", "to_bus": 
     ratio: float | None = None
     ratio_sd: float | None = None
     shift_deg: float | None = None  # by which the low-voltage side lags
-    smallest_change: float | None = None  # of the impedance, as a share, that 15 windows at the latest load would show
+    smallest_change: float | None = None  # of the impedance, as a share, that would show at the latest load
+
+
+class Section(Branch, frozen=True):
+    """A physical line or transformer. An end that is not a configured bus is a hidden junction."""
+
+    kind: Literal["line", "transformer"] = "line"
+
+
+@dataclass(frozen=True)
+class Period:
+    """The time over which the impedances are means. With a `half_life` in seconds, its start has faded."""
+
+    start: float
+    end: float
+    half_life: float | None = None
 
 
 @dataclass(frozen=True)
@@ -103,6 +118,8 @@ class Result:
     differences: list[Difference] | None = None
     health: dict[str, float] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
+    sections: list[Section] = field(default_factory=list)
+    period: Period | None = None
 
     @property
     def y(self) -> Complex | None:
@@ -118,6 +135,7 @@ class Result:
                 "nodes": self.nodes,
                 "t_start": _time(self.t_start),
                 "t_end": _time(self.t_end),
+                "period": self.period,
                 "windows": self.windows,
                 "status": self.status,
                 "reasons": self.reasons,
@@ -126,6 +144,7 @@ class Result:
                 "omitted": list(omit),
                 "junctions": self.junctions,
                 "branches": [] if "branches" in omit else self.branches,
+                "sections": [] if "sections" in omit else self.sections,
                 "channels": {} if "channels" in omit else self.channels,
                 "events": self.events,
                 "operating_point": self.operating_point,

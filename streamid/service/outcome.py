@@ -9,8 +9,8 @@ import numpy as np
 from streamid.formats.result import Result
 from streamid.planning.model_file import PlanningModel
 from streamid.planning.on_file import with_differences
+from streamid.reporting.report import report
 from streamid.tracking.feeder import View
-from streamid.tracking.report import report
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ def estimate(view: View, before: Outcome | None, model: PlanningModel | None) ->
 
 def fitted(result: Result) -> tuple[bytes, bool]:
     """The document less as much as it takes to fit in one record, the least useful first, and whether it is whole."""
-    spare = [*reversed([name for name in result.estimates if name != result.best]), "channels", "branches"]
+    spare = [*reversed([name for name in result.estimates if name != result.best]), "channels", "sections", "branches"]
     spare += [result.best] if result.best else []
     for count in range(len(spare)):
         entries = sum(np.count_nonzero(each.y) for name, each in result.estimates.items() if name not in spare[:count])

@@ -1,1 +1,5 @@
-"""One feeder's state, which is a function of its messages, in order, and of nothing else."""
+"""One feeder's state, by fault detection and isolation. Start at states.py; docs/events.md has the same table.
+
+tuple ─▶ residual ─▶ detect ─▶ isolate ─▶ adapt ─▶ moments ─▶ estimate
+         baseline.py           hypotheses/ knowledge.py  epoch.py
+"""

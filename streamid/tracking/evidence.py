@@ -1,80 +1,182 @@
-"""A few tuples held against the model, with the model's own error counted as noise."""
+"""The suspect tuples, and how likely they are if something stepped just before them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
 
-from streamid.arrays import Complex, Real
-from streamid.estimation.refined.knowledge import Knowledge
-from streamid.estimation.refined.likelihood import Residual
+from streamid.arrays import Complex, Index, Real
+from streamid.estimation.refined.least_squares import Addition, Derivatives, LeastSquares
+from streamid.estimation.refined.model import Model, Sensitivity
+from streamid.tracking import thresholds
+from streamid.tracking.baseline import Baseline, Channels
 from streamid.tracking.samples import Sample
-from streamid.tracking.watch import ALARM, Baseline, chi_square_limit
-
-PRICE = 6  # what one more parameter of an explanation must gain
-MARGIN = 10  # by which an explanation must beat the next
-PATIENCE = 12  # tuples to wait before choosing between a line at the end of the grid and the sensor there
-TURN = 1  # radians, by which a line's impedance may change in angle
 
 
+@dataclass(frozen=True)
+class Step:
+    """What a hypothesis says has happened. The default is nothing."""
+
+    model: Model | None = None  # afterwards: the baseline's, with other values, other switches or a section more
+    free: Index = field(default_factory=lambda: np.zeros(0, int))  # the parameters whose step is to be fitted,
+    deviation: Real = field(default_factory=lambda: np.zeros(0))  # and the prior deviation of each
+    factors: Complex | None = None  # by which the suspect tuples' channels are corrected
+    ignored: Channels = frozenset()  # channels that say nothing any more
+
+
+@dataclass(frozen=True)
+class Trial:
+    score: float  # the negative log of the marginal likelihood
+    cost: float  # the part of that which is left of the residual
+    fits: bool
+    step: Complex  # of the free parameters, beyond the model's values
+    covariance: Complex
+    solution: LeastSquares
+    after: tuple[Sensitivity, Sensitivity]  # on the first suspect tuple, and on the changes that follow
+
+
+@dataclass(frozen=True)
 class Evidence:
-    """`values` (row, tuple) is white if nothing is wrong. A channel's error adds its column of `directions`."""
+    """Two blocks of residuals: the jump from the last good tuple to the first suspect one, and the changes after that.
 
-    def __init__(
-        self, known: Knowledge, baseline: Baseline, samples: Sequence[Sample], excused: frozenset[int]
-    ) -> None:
-        self.known, self.baseline, self.samples, self.excused = known, baseline, samples, excused
-        z = baseline.weighted(samples, excused)
-        self.weights: Real = np.sqrt(np.array([sample.frames for sample in samples]) / baseline.frames)
-        noise = baseline.tolerant_noise(excused, np.abs(z / self.weights).max(axis=1), len(samples))
-        self.model = replace(known.model, noise=noise)
-        residual = Residual(self.model, z)
-        self.readings, self.denoised = residual.data, residual.denoised
-        slopes = residual.derivatives()
-        spread = slopes.left.T @ (known.covariance * (slopes.right @ slopes.right.conj().T)) @ slopes.left.conj()
-        root = cholesky(np.eye(len(spread)) + spread, lower=True)
-        self.values: Complex = solve_triangular(root, residual.values, lower=True)
-        self.directions: Complex = solve_triangular(root, residual.whitener, lower=True)
-        self.cost = float(np.vdot(self.values, self.values).real)
+    The parameters' own errors, and what the weather does to them, are integrated out. They are the same before and after.
+    """
 
-    def under(self, known: Knowledge) -> "Evidence":
-        return Evidence(known, self.baseline, self.samples, self.excused)
-
-    @cached_property
-    def lines(self) -> tuple[Complex, Complex]:
-        """For each term of each branch: the direction of a current through it, and the voltage across it."""
-        n, u = self.model.layout.nodes, self.model.layout.incidence(self.model.pairs)
-        return self.directions[:, :n] @ u, u.T @ self.denoised[n:]
+    baseline: Baseline
+    before: Sample
+    suspects: Sequence[Sample]
+    excluded: Channels
+    corrections: Complex  # that the channels' readings have had
+    window: float  # seconds
 
     @property
-    def is_quiet(self) -> bool:
-        return self.is_white(self.values)
+    def model(self) -> Model:
+        return self.baseline.model
 
-    def is_white(self, values: Complex, explained: float = 0, alarm: float = ALARM) -> bool:
-        """Whether what is left of `values`, after `explained` parameters were fitted, looks like noise."""
-        if np.vdot(values, values).real > chi_square_limit(values.size - explained):
-            return False
-        directions, drives = np.hstack([self.lines[0], self.directions]), np.vstack([self.lines[1], self.readings])
-        along = projections(directions, values)
-        along[[len(self.lines[1]) + channel for channel in self.excused]] = 0
-        return bool(np.abs(along).max() ** 2 < ALARM and gains(along, drives).max() < alarm)
+    @cached_property
+    def z(self) -> Complex:
+        """(channel, tuple), beginning with the last good one."""
+        return self.baseline.read([self.before, *self.suspects], self.excluded)
+
+    @cached_property
+    def normal(self) -> Trial:
+        return self.trial(Step())
+
+    @cached_property
+    def residual(self) -> Complex:
+        """(row, tuple): the jump and the changes, whitened as changes are."""
+        return self.normal.after[1].whitener @ self.model.constraint @ np.diff(self.z)
+
+    @cached_property
+    def tolerated(self) -> float:
+        """The part of that residual's cost that a normal tuple is not charged, and that no hypothesis can gain."""
+        return float(np.linalg.norm(self.residual) ** 2) - self.normal.cost
+
+    @property
+    def is_normal(self) -> bool:
+        return self.normal.fits and bool(self.steps(slice(None), 1).statistic.max() < thresholds.ALARM)
+
+    @cached_property
+    def is_frozen(self) -> np.ndarray:
+        """For each channel, whether it has sent one magnitude throughout."""
+        sizes = np.array([sample.magnitude for sample in self.suspects])
+        return np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
+
+    def steps(self, parameters: Index | slice, size: int) -> Addition:
+        """The step of each group of `size` of these parameters that would best explain the tuples, on its own."""
+        blocks = [each[parameters] for each in self._derivatives_after]
+        return self.normal.solution.admit(blocks, size, np.full(len(blocks[0].left) // size, 1e30))
+
+    def trial(self, step: Step) -> Trial:
+        after = step.model or self.model
+        before = _with_sections_of(self.model, after)
+        z = self.z if step.factors is None else np.column_stack([self.z[:, 0], self.z[:, 1:] * step.factors[:, None]])
+        if step.ignored or after.dead.any():
+            z = z.copy()
+            z[list(step.ignored)] = self.baseline.mean[list(step.ignored), None]
+            z[after.dead[after.layout.bus_of_channel], 1:] = 0
+        (jump, changes), count = self._covariances(after, z), int(self._follows.sum())
+        weights = [self.baseline.whitener(cov, self.excluded | step.ignored) for cov in (jump, changes)]
+        first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
+        # A column of zeros keeps the block from being empty.
+        later = Sensitivity(after, weights[1], np.column_stack([np.diff(z[:, 1:])[:, self._follows], 0 * z[:, 0]]))
+
+        now, then, on = first.of_parameters(), last.of_parameters(), later.of_parameters()
+        now_left = now.left * now.right
+        left = np.vstack([now_left - then.left * then.right, now_left[step.free]])
+        shared = np.append(np.arange(len(on.left)), step.free)
+        blocks = [
+            (first.residual - last.residual, Derivatives(left, np.ones((len(left), 1), complex))),
+            (later.residual, on[shared]),
+        ]
+        variance = np.append(self._variance(after), step.deviation**2)
+        solution = LeastSquares(blocks, np.diag(1 / variance), np.zeros(len(variance), complex))
+
+        cost = sum(float(np.linalg.norm(residual) ** 2) for residual, _ in blocks) - solution.decrement
+        spread = np.linalg.slogdet(jump)[1] + count * np.linalg.slogdet(changes)[1]
+        score = cost + spread + solution.log_determinant + np.log(variance).sum()
+        fits = cost < thresholds.HEAVY_TAILS * thresholds.chi_square_limit(len(jump) * (count + 1))
+        own = slice(len(on.left), None)
+        covariance = solution.covariance[own, own] if len(step.free) else np.zeros((0, 0), complex)
+        return Trial(float(score), cost, fits, solution.step[own], covariance, solution, (first, later))
+
+    @cached_property
+    def _derivatives_after(self) -> list[Derivatives]:
+        return [view.of_parameters() for view in self.normal.after]
+
+    @cached_property
+    def _follows(self) -> np.ndarray:
+        """For each suspect tuple but the first, whether the one before it came just before."""
+        return np.diff([sample.t for sample in self.suspects]) < 1.5 * self.window
+
+    def _variance(self, model: Model) -> Real:
+        """Of each parameter about the baseline's value, at this moment."""
+        variance = np.full(len(model.parameters), 1e-30)
+        variance[model.positions_of(self.model)] += self.baseline.variance
+        variance[: model.layout.nodes] += thresholds.SATURATION**2
+        variance[model.spans[2]] += np.abs(thresholds.SWING / 2 * model.network.z.ravel()) ** 2
+        return variance
+
+    def _covariances(self, model: Model, z: Complex) -> tuple[Complex, Complex]:
+        """Of the jump and of each change: the noise, what the lines' warming adds meanwhile, and what the fit may lack."""
+        baseline, ports, network = self.baseline, model.ports, model.network
+        elapsed = max(abs(self.suspects[0].t - self.before.t), self.window)
+        fewest = min(sample.frames for sample in (self.before, *self.suspects))
+        leverage, volts = baseline.leverage(np.diff(z)), ~ports.driven[ports.rows]
+
+        flows = model.circuit.state[network.vertices :] @ z[ports.inputs, 1:]
+        drops = np.einsum("ept,epn->ent", network.impedances @ flows, model.circuit.response[network.vertices :])
+        drops = drops[np.arange(len(drops)), :, np.linalg.norm(drops, axis=1).argmax(axis=1)][:, ports.rows]
+        usual = np.abs(self.model.circuit.state[network.vertices :] @ baseline.mean[ports.inputs]).max(axis=1)
+        load = np.ones(len(drops))
+        load[: len(usual)] = np.clip(np.abs(flows).max(axis=(1, 2))[: len(usual)] / (2 * usual + 1e-30), 1, 3)
+        drift = model.constraint[:, model.layout.nodes :] * baseline.scale[model.layout.nodes :]
+
+        def covariance(seconds: float, unseen: float) -> Complex:
+            cov = baseline.noise.across(seconds / self.window) * max(1, baseline.frames / fewest)
+            cov += min(thresholds.UNSEEN * unseen, 100) * baseline.noise.changes * np.outer(volts, volts)
+            warming = drops.T * np.minimum(thresholds.HEATING * seconds / 60 * load**2, thresholds.SWING / 2)
+            warming = np.column_stack([warming, warming.sum(axis=1) * min(seconds / 3600, 1)])
+            wander = thresholds.SENSOR_DRIFT * min((seconds - self.window) / 3600, 1) * drift
+            return cov + warming @ warming.conj().T + wander @ wander.conj().T
+
+        return covariance(elapsed, leverage[0]), covariance(
+            self.window, leverage[1:].mean() if len(leverage) > 1 else 0
+        )
 
 
-def projections(directions: Complex, values: Complex) -> Complex:
-    """(direction, tuple): the residual along each direction, in standard deviations."""
-    return (directions / np.maximum(np.linalg.norm(directions, axis=0), 1e-150)).conj().T @ values
+def _with_sections_of(before: Model, after: Model) -> Model:
+    """With the sections that only `after` has, open, so that both have the same parameters."""
+    count = len(before.network.pairs)
+    if len(after.network.pairs) == count:
+        return before
+    network = before.network.with_sections(after.network.pairs[count:], after.network.z[count:], closed=False)
+    return replace(before, network=network)
 
 
-def gains(along: Complex, drives: Complex) -> Real:
-    """For each row, how much of `along` a multiple of its drive explains."""
-    explained: Real = np.abs(np.sum(drives.conj() * along, axis=1)) ** 2 / (
-        np.linalg.norm(drives, axis=1) ** 2 + 1e-150
-    )
-    return explained
-
-
-def without(values: Complex, directions: Complex) -> Complex:
-    basis = np.linalg.qr(directions)[0]
-    return values - basis @ (basis.conj().T @ values)
+def angle_price(step: complex, variance: float, direction: complex, width: float) -> float:
+    """What it costs, or gains, that a step is expected along ± `direction`, to within `width` radians."""
+    squared, across = abs(step) ** 2 + variance, (step * np.conj(direction)).imag / (abs(direction) + 1e-150)
+    narrow = variance + 2 * width**2 * squared
+    return float(across**2 / narrow + np.log(narrow / (variance + 2 * squared)) / 2)

@@ -11,14 +11,16 @@ from streamid.estimation.refined.problem import Problem
 from streamid.formats.drops import Drops
 from streamid.formats.events import Event
 from streamid.formats.frames import Frames
-from streamid.tracking.health import Fault
-from streamid.tracking.samples import Sample, weighted
+from streamid.tracking.channels import Fault
+from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
+from streamid.tracking.states import Suspecting
 from streamid.tracking.tracker import Tracker
 from streamid.windows.average import average
 from streamid.windows.timeline import Timeline, Window
 
 _COUPLING = 0.05  # of the other sequences into the positive one, on a line that is not transposed
+_RADIANS_A_SECOND = 2 * np.pi * 50
 HELD_UP_WINDOWS = 5  # without a tuple in a row, after which the result says so
 
 
@@ -46,13 +48,15 @@ class View:
     setup: Setup
     problem: Problem
     model: Model | None  # the last scheduled fit
-    patch: Complex
+    corrections: Complex  # of each channel's readings
+    latest: Complex  # the newest tuple in the estimate
     unbalance: float
     windows: int
     t_start: float | None
+    t_latest: float | None  # the start of the newest tuple in the estimate
     doubt_since: float | None
-    causes: list[str]  # of the doubt
-    last_was_odd: bool
+    causes: tuple[str, ...]  # of the doubt
+    last_was_outlier: bool
     events: list[Event]
     history: list[tuple[float, float]]
     progress: Progress
@@ -94,52 +98,60 @@ class Feeder:
         return self._absorb(self.timeline.flush())
 
     def progress(self) -> Progress:
-        tracker = self.tracker
+        known = self.tracker.known
         return Progress(
             messages=self.timeline.messages,
             windows=self.tally.windows,
             unusable_windows=self.tally.unusable_windows,
-            outliers=tracker.outliers + tracker.learner.spikes,
+            outliers=known.epoch.outliers,
             windows_without_tuple=self.tally.windows_without_tuple,
             t_end=self.t_end,
             completeness=self.tally.completeness,
             drops=self.drops.copy(),
-            faults=tracker.health.faults.copy(),
-            events=tracker.journal.counts.copy(),
-            revision=tracker.revision,
+            faults=known.channels.faults.copy(),
+            events=known.journal.counts.copy(),
+            revision=self.tracker.revision,
         )
 
     def view(self) -> View:
-        tracker, learner = self.tracker, self.tracker.learner
-        moments = learner.read(trusted := tracker.trusted())
-        problem = replace(
-            learner.problem(moments.read()),
-            model_error=_COUPLING * self.tally.unbalance,
-            newest=weighted(trusted) if trusted else np.zeros((len(self.setup.channels), 0), complex),
-            stretches=learner.drift.read(),
-        )
+        known, state, epoch = self.tracker.known, self.tracker.state, self.tracker.known.epoch
+        more = [*epoch.screened(), *self.tracker.pending]
+        # Before there is a model, it is a run of held tuples that all look like spikes that shows a change.
+        outliers = [sample.t for sample in epoch.held if more and sample.t > more[-1].t]
+        windows = epoch.remembered + epoch.moments.tuples + len(more)
         return View(
             setup=self.setup,
-            problem=problem,
+            problem=replace(epoch.problem(more), model_error=self._model_error(windows)),
             unbalance=self.tally.unbalance,
-            model=learner.model,
-            patch=tracker.health.patch.copy(),
-            windows=tracker.earlier_windows + moments.tuples,
-            t_start=tracker.t_start,
-            doubt_since=learner.odd_since() if learner.held else tracker.doubt_since,
-            causes=tracker.causes,
-            last_was_odd=bool(tracker.run),
-            events=tracker.journal.recent,
-            history=tracker.history,
+            model=epoch.model,
+            corrections=known.channels.corrections.copy(),
+            latest=more[-1].z if more else epoch.moments.last,
+            windows=windows,
+            t_start=epoch.remembered_since or epoch.t_start or (more[0].t if more else None),
+            t_latest=more[-1].t if more else epoch.moments.last_t,
+            doubt_since=outliers[0] if len(outliers) > 1 else self.tracker.doubt_since,
+            causes=state.causes if isinstance(state, Suspecting) else (),
+            last_was_outlier=isinstance(state, Suspecting),
+            events=known.journal.recent,
+            history=known.history,
             progress=self.progress(),
         )
+
+    def _model_error(self, windows: int) -> float:
+        """What phasors of the positive sequence leave out, as a share of each impedance.
+
+        A changing current also drops L dI/dt. Beside X ΔI that is 1 / (ω × window), which counts at a window of a cycle
+        or less. It averages out, but a transient is in only about a quarter of the tuples.
+        """
+        transient = 1 / (_RADIANS_A_SECOND * self.setup.config.window * np.sqrt(max(windows, 1) / 4))
+        return float(np.hypot(_COUPLING * self.tally.unbalance, transient))
 
     def _absorb(self, windows: list[Window]) -> list[Event]:
         config = self.setup.config
         for window in windows:
             mean = average(Frames.join(window.parts), self.setup.mapping, config.jitter, self.drops)
             start = window.index * config.window
-            self.tally.t_end = self.tracker.journal.now = start + config.window
+            self.tally.t_end = self.tracker.known.journal.now = start + config.window
             self.tally.completeness = mean.completeness
             usable = mean.frames > 0 and self.tracker.push(Sample(start, mean.z, mean.frames, mean.magnitude))
             self.tally.windows += 1
@@ -148,4 +160,4 @@ class Feeder:
             before = self.tally.windows_without_tuple
             after = self.tally.windows_without_tuple = 0 if usable else before + 1
             self.tracker.revision += (before < HELD_UP_WINDOWS) != (after < HELD_UP_WINDOWS)
-        return self.tracker.journal.take()
+        return self.tracker.known.journal.take()

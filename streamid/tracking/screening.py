@@ -1,9 +1,11 @@
 """What can be told of tuples before there is a model."""
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from streamid.arrays import Complex, Mask
 from streamid.estimation.moments import Moments
+from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
 
 _MOST_SPIKES = 0.1  # as a share of the tuples; more than that is no spike
@@ -30,19 +32,35 @@ def spikes(z: Complex, past: Moments) -> Mask:
     return found
 
 
+def jumps(z: Complex, problem: Problem) -> Mask:
+    """Which of these tuples (channel, tuple) do not follow from the one before, by a regression on all other changes.
+
+    Such a jump is a step of the grid, of a capacitor or of a sensor. `problem` holds these tuples and any before them.
+    """
+    found, root, count = np.zeros(z.shape[1], bool), problem.changes, 2 * problem.moments.count
+    if z.shape[1] > 1 and problem.moments.count > 2 * problem.layout.nodes + 20:
+        ports, changes = problem.ports, np.diff(z)
+        inputs = solve_triangular(
+            root.factor[ports.inputs[problem.order]], changes[ports.inputs[problem.order]], lower=True
+        )
+        errors = whitener(root.unexplained) @ (changes[ports.outputs] - root.factor[ports.outputs] @ inputs)
+        own, leverage = (np.linalg.norm(each, axis=0) ** 2 / count for each in (errors, inputs))
+        distance = own / np.maximum(1 - leverage - own, 1e-6)
+        found[1:] = distance > 2 * _LONELY * np.median(distance)
+    return found
+
+
 def reversed_currents(problem: Problem) -> Mask:
     """The current channels whose sign must be turned for Kirchhoff's law to hold: Σ I = (sum of shunts) V."""
     layout, moments, n = problem.layout, problem.moments, problem.layout.nodes
     wrong = np.zeros(2 * n, bool)
-    for phase in layout.slots.T:
-        nodes = phase[phase >= 0]
+    for phase in range(layout.phases.shape[1]):
+        nodes = np.flatnonzero(np.nonzero(layout.phases)[1] == phase)
         if not layout.metered[nodes].all() or len(currents := nodes[~problem.idle[nodes]]) < 2:
             continue
         channels = np.append(currents, n + nodes[0])
         scale = problem.scale[channels]
-        second = moments.cov[np.ix_(channels, channels)] + np.outer(
-            moments.mean[channels], moments.mean[channels].conj()
-        )
+        second = (moments.cov if moments.steps is None else moments.steps)[np.ix_(channels, channels)]
         power, vectors = np.linalg.eigh(second / np.outer(scale, scale) + NOISE_FLOOR * np.eye(len(scale)))
         if power[0] > 0.05 * power[1]:  # Current goes unmetered, or some loads move together.
             continue

@@ -1,15 +1,13 @@
 """A feeder's configuration in the terms of the estimation."""
 
 import json
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Index
+from streamid.arrays import Index, Real
 from streamid.config import FeederConfig
 from streamid.estimation.refined.layout import Layout
-from streamid.estimation.refined.problem import Sensors
 from streamid.windows.mapping import ChannelMap
 
 
@@ -42,17 +40,12 @@ class Setup:
     @cached_property
     def layout(self) -> Layout:
         config = self.config
-        has = np.array(
-            [[p in config.phases_of(bus) for p in ("abc" if config.phases == "abc" else ("",))] for bus in config.buses]
-        )
+        names = "abc" if config.phases == "abc" else ("",)
+        phases = np.array([[each in config.phases_of(bus) for each in names] for bus in config.buses])
         metered = np.array([config.of(bus).injection != "unmetered" for bus in config.buses])
-        slots = np.where(has, np.cumsum(has).reshape(has.shape) - 1, -1)
-        return replace(
-            Layout.single_phase(len(has)), slots=slots, metered=metered[np.nonzero(has)[0]], base=self.mapping.base
-        )
+        return Layout(phases, metered[np.nonzero(phases)[0]], self.mapping.base, *self._sensors())
 
-    @cached_property
-    def sensors(self) -> Sensors:
+    def _sensors(self) -> tuple[Real, Real]:
         """A sum of channels has the class of the worst. Its noise is configured under its own name, or learned."""
         config, classes, noise = self.config, [], []
         for name, choices in zip(self.channels, self.mapping.choices, strict=True):
@@ -73,7 +66,7 @@ class Setup:
                     config.noise,
                 )
             )
-        return Sensors(np.array(classes, float), np.array(noise, float))
+        return np.array(classes, float), np.array(noise, float)
 
     @property
     def decay(self) -> float:

@@ -13,7 +13,7 @@ import pytest
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.scenario import Impedance, Sensor, Silence
 from support.brokers import ApacheKafka
 from support.feeds import HOUR, START, error, fed, feed, matrix, message, payloads

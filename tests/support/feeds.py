@@ -12,7 +12,7 @@ from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages
 from streamid.formats.result import read_matrix
 from streamid.tracking.feeder import Feeder
-from streamid.tracking.report import report
+from streamid.reporting.report import report
 from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Grid

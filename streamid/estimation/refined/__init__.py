@@ -1,4 +1,4 @@
-"""The refined estimate: branch admittances, instrument errors and noise by maximum likelihood.
+"""The refined estimate: a regression of voltages on currents, whose coefficients are those of a network of lines.
 
-docs/method.md derives the model. It works from the running moments alone.
+docs/method.md has the equations. It works from the running moments alone. Start at fit.py.
 """

@@ -1,136 +1,156 @@
-"""What is fitted, and what it is fitted to."""
+"""A network seen through its instrument transformers: what it predicts, and the derivatives of that."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from streamid.arrays import Complex, Index, Mask, Real
+from streamid.arrays import Complex, Index, Mask
+from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.least_squares import Derivatives, differences
+from streamid.estimation.refined.network import Network
+
+
+@dataclass(frozen=True)
+class Ports:
+    """Which channels of Z = (I, V) are the regressors, and which are predicted from them.
+
+    The source is *driven*, as is any bus whose injection is not metered: its voltage is an input. Everywhere else the
+    current is the input and the voltage the output. The source's current is an output, which is Kirchhoff's law.
+    """
+
+    layout: Layout
+    driven: Mask  # of the nodes
+
+    @cached_property
+    def inputs(self) -> Index:
+        """For each node, its input's channel."""
+        return np.arange(self.layout.nodes) + self.layout.nodes * self.driven
+
+    @cached_property
+    def rows(self) -> Index:
+        """The nodes whose output is measured."""
+        return np.flatnonzero(self.layout.metered)
+
+    @cached_property
+    def outputs(self) -> Index:
+        """For each of those, its output's channel."""
+        return self.rows + self.layout.nodes * ~self.driven[self.rows]
 
 
 @dataclass(frozen=True)
 class Model:
-    """A grid and its sensors: D_i I = Y D_v V, up to noise, on the measured Z = (I, V).
+    """outputs = G_out H G_in⁻¹ inputs, with the network's hybrid matrix H and the channels' gains G = diag(exp(gain)).
 
-    The parameters are the branches' terms, the shunts' terms and the logarithms of D, in that order.
+    The parameters are the gains, the shunts' terms, the sections' terms and the transformers' ratios, in that order.
     """
 
-    layout: Layout
-    pairs: Index  # (branch, 2): buses, the lower first
-    series: Complex  # (branch, term)
-    shunt: Complex  # (bus, term)
-    correction: Complex  # the diagonal of D: a channel's true value over its reading
-    noise: Real  # each channel's variance in a tuple
-
-    @cached_property
-    def y(self) -> Complex:
-        return self.layout.assemble(self.elements, np.vstack([self.series, self.shunt]))
+    ports: Ports
+    network: Network
+    gain: Complex  # the logarithm of each channel's reading over its true value
 
     @property
-    def grounded(self) -> Complex:
-        """The branches' part of Y, with just enough to ground that it has an inverse."""
-        return self.layout.assemble(self.pairs, self.series) + 1e-9 * self.strength.max(initial=1e-9) * np.eye(
-            self.layout.nodes
-        )
+    def layout(self) -> Layout:
+        return self.ports.layout
 
     @cached_property
-    def elements(self) -> Index:
-        """The branches' pairs, then the shunts'."""
-        return np.vstack([self.pairs, self.layout.grounds])
+    def circuit(self) -> Circuit:
+        return Circuit(self.network, self.ports.driven)
 
     @cached_property
     def constraint(self) -> Complex:
-        """The rows of [1, −Y] that belong to metered nodes, for corrected data."""
-        y = self.layout.assemble(self.pairs, self.series) + self.shunt_on_corrected
-        return np.hstack([np.eye(len(y)), -y])[self.layout.metered]
+        """A, of shape (row, channel): the residual of a tuple Z is A Z, in volts and amperes."""
+        ports, gain = self.ports, np.exp(self.gain)
+        matrix = np.zeros((len(ports.rows), len(gain)), complex)
+        matrix[:, ports.inputs] = -gain[ports.outputs, None] * self.circuit.hybrid[ports.rows] / gain[ports.inputs]
+        matrix[np.arange(len(matrix)), ports.outputs] = 1
+        return matrix
+
+    @property
+    def dead(self) -> Mask:
+        """The buses that no closed section joins to the source."""
+        return ~self.circuit.live[: self.layout.buses]
 
     @cached_property
-    def shunt_on_corrected(self) -> Complex:
-        """The shunts act on the voltages as they are read, which makes the currents' sum linear in the parameters.
+    def spans(self) -> tuple[slice, slice, slice, slice]:
+        """Where the gains, the shunts, the impedances and the ratios stand among the parameters."""
+        a, b, c = np.cumsum([self.gain.size, self.network.shunt.size, self.network.z.size]).tolist()
+        return slice(0, a), slice(a, b), slice(b, c), slice(c, None)
 
-        That sum is known so closely that the product of a shunt and a correction would bend the cost sharply.
-        """
-        return self.layout.assemble(self.layout.grounds, self.shunt) / self.correction[self.layout.nodes :]
-
-    @property
+    @cached_property
     def parameters(self) -> Complex:
-        return np.concatenate([self.series.ravel(), self.shunt.ravel(), np.log(self.correction)])
+        network = self.network
+        parts = self.gain, network.shunt, network.z, network.ratio[network.transformers]
+        return np.concatenate([part.ravel() for part in parts])
 
-    @property
-    def shunt_span(self) -> slice:
-        return slice(self.series.size, self.series.size + self.shunt.size)
-
-    @property
-    def correction_span(self) -> slice:
-        return slice(self.series.size + self.shunt.size, None)
-
-    @property
-    def strength(self) -> Real:
-        """The size of each branch's admittance."""
-        return np.linalg.norm(self.layout.matrices(self.series), axis=(1, 2))
-
-    @property
-    def summed(self) -> Complex:
-        """Each branch's admittance, summed over its phases."""
-        return np.trace(self.layout.matrices(self.series), axis1=1, axis2=2)
-
-    @property
-    def reach(self) -> Real:
-        """For each branch, how large it could be by its own size and its neighbours'."""
-        strongest = np.zeros(self.layout.buses)
-        np.maximum.at(strongest, self.pairs.ravel(), np.repeat(self.strength, 2))
-        return strongest[self.pairs].min(axis=1)
-
-    @property
-    def backbone(self) -> Mask:
-        """The branches of the strongest spanning tree."""
-        return np.isin(np.arange(len(self.pairs)), self.layout.spanning_tree(self.pairs, -self.strength))
-
-    @property
-    def backwards(self) -> Mask:
-        """The branches of the backbone whose impedance is the negative of a line's."""
-        return self.backbone & (self.summed.real < np.minimum(self.summed.imag, 0))
-
-    @property
-    def line_charging(self) -> float:
-        """A generous size for the shunt at one end of one line."""
-        at_lines = ~np.isin(np.arange(self.layout.buses), self.pairs[self.layout.transformers(self.pairs)])
-        return float(
-            3 * np.abs(self.shunt[at_lines].sum(axis=0)).max() / self.layout.buses + 1e-5 * np.median(self.strength)
-        )
-
-    def mostly_wanders(self, wander: Real) -> bool:
-        """Whether these lasting variances count beside the noise, in most channels."""
-        return bool(np.median(wander / self.noise) > 0.03)
+    def positions_of(self, earlier: "Model") -> Index:
+        """Where the parameters of a model stand in this one, which has the same sections and perhaps more."""
+        first, count = earlier.spans[3].start, len(earlier.parameters)
+        return np.append(np.arange(first), self.spans[3].start + np.arange(count - first))
 
     def moved(self, step: Complex) -> Self:
-        """The corrections move in proportion, which keeps the residual linear in them."""
-        return replace(
-            self,
-            series=self.series + step[: self.series.size].reshape(self.series.shape),
-            shunt=self.shunt + step[self.shunt_span].reshape(self.shunt.shape),
-            correction=self.correction * (1 + step[self.correction_span]),
-        )
+        network = self.network
+        gain, shunt, z, ratios = ((self.parameters + step)[span] for span in self.spans)
+        ratio = network.ratio.copy()
+        ratio[network.transformers] = ratios.reshape(-1, *ratio.shape[1:])
+        network = replace(network, shunt=shunt.reshape(network.shunt.shape), z=z.reshape(network.z.shape), ratio=ratio)
+        return replace(self, network=network, gain=gain)
 
-    def with_branches(self, pairs: Index, series: Complex | None = None) -> Self:
-        """With more branches, which start at zero unless given."""
-        series = np.zeros((len(pairs), self.layout.terms), complex) if series is None else series
-        return replace(self, pairs=np.vstack([self.pairs, pairs]), series=np.vstack([self.series, series]))
 
-    def only_branches(self, keep: Mask | Index) -> Self:
-        return replace(self, pairs=self.pairs[keep], series=self.series[keep])
+class Sensitivity:
+    """The derivatives of a model's whitened prediction, on tuples `data` (channel, column) or a factor of their moments.
 
-    def adjacency(self) -> Mask:
-        linked = np.zeros((self.layout.buses,) * 2, bool)
-        linked[tuple(self.pairs.T)] = True
-        return linked | linked.T
+    `left` and `right` are the circuit's response and state, of shapes (element, phase, row) and (element, phase, column).
+    """
 
-    def bypasses(self, junctions: Mask) -> Mask:
-        """(bus, bus): the pairs that are joined by a path through junctions alone."""
-        linked = self.adjacency()
-        cluster = connected_components(linked & junctions & junctions[:, None], directed=False)[1]
-        touches = linked[:, junctions] @ (cluster[junctions, None] == np.arange(len(cluster)))
-        return touches @ touches.T
+    def __init__(self, model: Model, whitener: Complex, data: Complex) -> None:
+        self.model, self.whitener, self._data = model, whitener, data
+        ports, circuit, gain = model.ports, model.circuit, np.exp(model.gain)
+        shape = *circuit.state.shape[:2], -1
+        response, state = (each.reshape(-1, model.layout.nodes) for each in (circuit.response, circuit.state))
+        self.left: Complex = (response[:, ports.rows] @ (whitener * gain[ports.outputs]).T).reshape(shape)
+        self.right: Complex = (state @ (data[ports.inputs] / gain[ports.inputs, None])).reshape(shape)
+        self._unwhitened = model.constraint @ data
+        self.residual: Complex = whitener @ self._unwhitened
+
+    def of_parameters(self) -> Derivatives:
+        model, network = self.model, self.model.network
+        predicted = self._data.copy()
+        predicted[model.ports.outputs] -= self._unwhitened
+        sections = network.vertices + np.arange(len(network.pairs))
+        parts = [
+            Derivatives((self.whitener @ model.constraint).T, predicted),
+            self.of_elements(np.arange(model.layout.buses)[:, None], np.ones(1), model.layout.phases),
+            self.of_elements(sections[:, None], np.ones(1), network.conductors),
+        ]
+        for near, section in zip(network.pairs[network.transformers, 0], sections[network.transformers], strict=True):
+            parts.append(Derivatives(-self.left[section], self.right[near]))
+            parts.append(Derivatives(self.left[near], self.right[section]))
+        return Derivatives(np.vstack([part.left for part in parts]), np.vstack([part.right for part in parts]))
+
+    def of_elements(self, elements: Index, signs: np.ndarray, phases: Mask) -> Derivatives:
+        """By the terms of a matrix that acts on a signed sum of elements, for each row of `elements` and `phases`.
+
+        One vertex gives a shunt, and a difference of two an admittance between them. One section gives its impedance,
+        and a sum of sections an impedance that carries all their currents.
+        """
+        layout = self.model.layout
+        basis = layout.basis * layout.terms_of(phases)[:, :, None]
+        summed = (np.sum(each[elements] * signs[..., None, None], axis=1) for each in (self.left, self.right))
+        return Derivatives(*((basis @ each).reshape(-1, each.shape[-1]) for each in summed))
+
+    def tie_scores(self, residual: Complex) -> np.ndarray:
+        """(vertex, vertex): by how much a line between the two would lower the cost, with nothing else refitted."""
+        network = self.model.network
+        scores = np.zeros((network.vertices,) * 2)
+        for phase, exists in enumerate((network.phases & self.model.circuit.live[:, None]).T):
+            left, right = self.left[: network.vertices, phase], self.right[: network.vertices, phase]
+            right = right - right[exists.argmax()]  # The voltages' common part would drown their differences.
+            gradient = differences(left.conj() @ residual @ right.conj().T)
+            information = np.abs(differences(left.conj() @ left.T) * differences(right.conj() @ right.T))
+            scores += (
+                np.outer(exists, exists) * np.abs(gradient) ** 2 / (information + 1e-12 * information.max() + 1e-200)
+            )
+        return scores

@@ -1,60 +1,91 @@
-"""Each channel's noise, learned from the residual."""
+"""The covariance Ω of the residual. Sensor noise, drifting clocks and warming lines all end up in it."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from scipy.linalg import cholesky, eigh, solve_triangular
 
-from streamid.arrays import Real
-from streamid.estimation.refined.likelihood import Residual
-from streamid.estimation.refined.model import Model
-from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
-
-# The prior on the logarithm of relative variance, as standard deviations. The currents' noise barely shows in the
-# residual, so it is mostly taken from the other currents'.
-_AMONG_CHANNELS, _AMONG_KINDS = 1.5, 4.0
+from streamid.arrays import Complex, Real
+from streamid.estimation.refined.model import Model, Ports
 
 
-def initial_noise(problem: Problem, relative_variance: float) -> Real:
-    learned = np.where(problem.idle, 1, max(relative_variance, NOISE_FLOOR)) * problem.scale**2
-    return _with_configured(problem, learned)
+@dataclass(frozen=True)
+class Noise:
+    """Both matrices have the shape (row, row), in volts and amperes squared. They are equal if the residual is white."""
+
+    levels: Complex  # the residual's covariance
+    changes: Complex  # half that of its change from one tuple to the next
+    count: float  # the tuples that it is worth
+
+    @classmethod
+    def of_sensors(cls, ports: Ports, changes: Complex, count: float, scale: Real, configured: Real) -> Self:
+        """White noise of one relative size on all voltages, as a prior that is worth one tuple for each row.
+
+        That size is the median eigenvalue of the residual's `changes`, from `count` tuples, so a few large directions
+        do not move it. `scale` is each channel's rms value, and `configured` its relative variance or NaN.
+        """
+        layout, volts = ports.layout, ~ports.driven[ports.rows]
+        size = scale[ports.outputs[volts]]
+        power = np.linalg.eigvalsh(changes[np.ix_(volts, volts)] / np.outer(size, size))
+        few, many = sorted((len(power), max(int(count), 1)))
+        # The median of the Marchenko-Pastur law is near 1 − few / (3 many).
+        typical = np.median(power[-few:]) * max(count, 1) / (many - few / 3) if few else 0
+        variance = np.where(np.isnan(configured), typical, configured) * scale**2
+        cov = np.diag(np.where(volts, variance[ports.outputs], changes.diagonal().real)) + 0j
+        phase = np.nonzero(layout.phases)[1]
+        for node in np.flatnonzero(ports.driven):  # The source's noise is in every drop.
+            shared = volts & (phase[ports.rows] == phase[node])
+            cov += variance[ports.inputs[node]] / np.sum(phase[ports.driven] == phase[node]) * np.outer(shared, shared)
+        return cls(cov, cov, len(cov))
+
+    def updated(self, levels: Complex, changes: Complex, count: float) -> Self:
+        """With the covariances of `count` more tuples."""
+        share = count / (count + self.count)
+        blended = (old + share * (new - old) for old, new in ((self.levels, levels), (self.changes, changes)))
+        return type(self)(*blended, count + self.count)
+
+    def persistence(self) -> float:
+        """The ρ that makes x_t − ρ x_(t−1) of the residual about white, where it is most persistent.
+
+        `changes` over `levels` is one less the autocorrelation. Of that ratio, the least over all directions and the
+        mean are held against what chance gives.
+        """
+        ratios, rows = eigh(self.changes, self.levels, eigvals_only=True), len(self.levels)
+        by_chance = 1 / (1 + (np.sqrt(rows) + 2) / np.sqrt(self.count)) ** 2
+        least = min(1, max(ratios[0], 0) / by_chance, ratios.mean() * (1 + 3 / np.sqrt(rows * self.count)))
+        return float(1 - least**2)
+
+    def across(self, tuples: float) -> Complex:
+        """A bound on the covariance of the residual's change over so many tuples.
+
+        It grows as that of a random walk, but not beyond a few times the residual's own.
+        """
+        walk, most = 2 * (tuples - 1) * self.changes, 4 * self.levels
+        return 2 * self.changes + (walk @ np.linalg.solve(walk + most, most) if tuples > 1 else 0)
+
+    def of_channels(self, model: Model, scale: Real) -> Real:
+        """Each channel's own white noise, as a relative variance in a tuple.
+
+        A voltage's is what the other rows cannot predict of it. The currents show only in their sum, and share that.
+        """
+        whitened, nodes = whitener(self.changes) @ model.constraint * scale, model.layout.nodes
+        precision = np.linalg.norm(whitened, axis=0) ** 2
+        precision[:nodes] = precision[:nodes].sum() / len(model.layout.phases.T)
+        return 1 / np.maximum(precision, 1)
 
 
-def update_noise(problem: Problem, residual: Residual, pooled: bool) -> tuple[Model, float]:
-    """One Fisher scoring step on log det Ω + tr(Ω⁻¹ S), and the largest relative change that it made to Ω.
-
-    `pooled` allows one level for the currents and one for the voltages, so that a wrong topology cannot hide
-    as one channel's noise.
-    """
-    model, count, n = residual.model, problem.freedom, problem.layout.nodes
-    leverage, values = residual.leverage, residual.values[:, :-1]
-    overlap = leverage.conj().T @ leverage
-    share = overlap.diagonal().real
-    free = np.isnan(problem.sensors.noise) & ~problem.idle & problem.layout.used_channels
-    noise = np.where(problem.idle & problem.layout.used_channels, problem.scale**2, model.noise)
-    if free.any():
-        # Scoring is slow from far away, so the common level is set first.
-        level = float(np.vdot(values, values).real) / count / len(values) if free[n:].any() else 1.0
-        gradient = (np.linalg.norm(leverage.conj().T @ values, axis=1) ** 2 / level - count * share)[free]
-        information = count * np.abs(overlap[np.ix_(free, free)]) ** 2
-        kinds = np.column_stack([np.flatnonzero(free) < n, np.flatnonzero(free) >= n]).astype(float)
-        means = kinds / np.maximum(kinds.sum(axis=0), 1)
-        contrast = (means[:, 0] - means[:, 1]) * kinds.any(axis=0).all()
-        precision = (np.eye(len(kinds)) - kinds @ means.T) / _AMONG_CHANNELS**2
-        precision += np.outer(contrast, contrast) / _AMONG_KINDS**2
-        gradient -= precision @ np.log(noise / problem.scale**2)[free]
-        basis = kinds if pooled else np.eye(len(kinds))
-        curvature = basis.T @ (information + precision) @ basis + 0.01 * np.eye(basis.shape[1])
-        step = basis @ np.linalg.solve(curvature, basis.T @ gradient)
-        noise[free] *= level * np.clip(1 + step, 0.2, 100)
-    noise = _with_configured(problem, np.maximum(noise, NOISE_FLOOR * problem.scale**2))
-    return replace(model, noise=noise), float(np.max(share * np.abs(np.log(noise / model.noise))))
+def filtered(levels: Complex, changes: Complex, rho: float) -> Complex:
+    """The covariance of x_t − ρ x_(t−1), from that of x and half that of its change."""
+    return (1 - rho) ** 2 * levels + 2 * rho * changes
 
 
-def frame_deviation(problem: Problem, model: Model) -> Real:
-    """Each channel's noise as it is configured: the relative standard deviation of a frame's magnitude."""
-    return np.sqrt(model.noise * problem.frames / 2) / problem.scale
-
-
-def _with_configured(problem: Problem, learned: Real) -> Real:
-    configured = (2 * problem.sensors.noise**2 / problem.frames + NOISE_FLOOR) * problem.scale**2
-    return np.where(np.isnan(configured) | problem.idle | ~problem.layout.used_channels, learned, configured)
+def whitener(cov: Complex, ignored: Complex | None = None) -> Complex:
+    """W, with Wᴴ W = cov⁻¹. It is blind to the columns of `ignored` (row, direction), as if their variance were infinite."""
+    matrix: Complex = solve_triangular(cholesky(cov, lower=True), np.eye(len(cov)), lower=True)
+    if ignored is None or not ignored.any():
+        return matrix
+    directions = matrix @ ignored[:, ignored.any(axis=0)]
+    basis, strength, _ = np.linalg.svd(directions / np.linalg.norm(directions, axis=0), full_matrices=False)
+    basis = basis[:, strength > 1e-9]
+    return matrix - basis @ (basis.conj().T @ matrix)

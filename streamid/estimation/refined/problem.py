@@ -1,193 +1,153 @@
-"""The data of a fit, and what is assumed before seeing it."""
+"""The data of a fit, reduced to a few small matrices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import cholesky
 
-from streamid.arrays import Complex, Mask, Real
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.dense import injecting_nodes
 from streamid.estimation.moments import Moments
-from streamid.estimation.refined.knowledge import Knowledge, Prior
 from streamid.estimation.refined.layout import Layout
-from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.memory import Memory
+from streamid.estimation.refined.model import Model, Ports
+from streamid.estimation.refined.noise import Noise, filtered
 
 NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
-
-_RATIO = 0.1  # how far a power transformer may be off its nominal ratio
-
-# What IEC 61869 allows for each percent of accuracy class: ratio, and phase in radians. Currents, then voltages.
-_RATIO_LIMIT = 0.01
-_PHASE_LIMIT = np.radians([60 / 60, 40 / 60])
+_ABSORBED = 4  # tuples' worth of each row's residual that its gain, shunt and impedance take up
 
 
 @dataclass(frozen=True)
-class Sensors:
-    """What is known of each channel of Z = (I, V)."""
+class Root:
+    """The Cholesky factor of a covariance of Z with the inputs first, which is the regression without any structure."""
 
-    accuracy_class: Real  # percent
-    noise: Real  # the relative standard deviation of a frame's magnitude, or NaN if it is to be learned
+    factor: Complex  # (channel, input): the part of Z that the inputs explain. The driven voltages' columns are last.
+    unexplained: Complex  # (row, row): the covariance of the rest
 
-    @property
-    def error_variances(self) -> tuple[Real, Real]:
-        """Of ratio and of phase, for errors spread evenly within the class."""
-        size = np.maximum(self.accuracy_class, 1e-6)
-        return (size * _RATIO_LIMIT) ** 2 / 3, (size * np.repeat(_PHASE_LIMIT, len(size) // 2)) ** 2 / 3
+    def residual_covariance(self, model: Model) -> Complex:
+        misfit = model.constraint @ self.factor
+        return misfit @ misfit.conj().T + self.unexplained
 
 
 @dataclass(frozen=True)
 class Problem:
     moments: Moments
     layout: Layout
-    sensors: Sensors
-    memory: Knowledge | None = None  # from before the last change of the grid
+    memory: Memory | None = None  # from before the last change of the grid
     memory_weight: float = 1.0  # less once it is being forgotten
-    model_error: float = 0.0  # of each branch, relative, from what the model leaves out and no residual shows
-    voltage_spread: float = 1.0  # how much the voltage transformers differ from each other, as a share of their class
-    # Parts of the moments' tuples, in which a change that has not been noticed would show:
-    newest: Complex | None = None  # (channel, tuple), each times the root of its frames
-    stretches: tuple[Moments, ...] = ()
+    model_error: float = 0.0  # of each section, relative, from what the model leaves out and no residual shows
+    days: float = np.inf  # from the first tuple to the last
+    added_noise: float = 0.0  # the relative variance that the search for the topology adds to each voltage
 
-    @property
-    def learns_noise(self) -> bool:
-        """After a change, the noise is known far better than the first few tuples could tell."""
-        return not self.memory or self.moments.count > 200
-
-    @property
-    def frames(self) -> float:
-        """In a tuple that has the model's noise."""
-        return self.moments.frames if self.learns_noise or not self.memory else self.memory.frames
+    @cached_property
+    def ports(self) -> Ports:
+        """The source is the bus with the largest current, unless that role falls to a bus without a meter."""
+        if self.memory:
+            return self.memory.model.ports
+        layout, has_all = self.layout, self.layout.phases[:, self.layout.phases.any(axis=0)].all(axis=1)
+        current = np.bincount(layout.bus_of, np.where(layout.metered, self.scale[: layout.nodes], np.inf))
+        source = np.where(has_all, current, -1).argmax()
+        return Ports(layout, ~layout.metered | (layout.bus_of == source))
 
     @cached_property
     def scale(self) -> Real:
         """Each channel's rms value, kept above zero."""
-        if self.memory and not self.learns_noise:
-            return self.memory.scale
-        currents, voltages = np.split(self.moments.rms, 2)
+        rms = np.maximum(self.moments.rms, self.memory.scale) if self.memory else self.moments.rms
+        currents, voltages = np.split(rms, 2)
         voltages = np.maximum(voltages, 1e-9 * voltages.max())
-        scale = np.concatenate([np.maximum(currents, 1e-9 * (currents * voltages).max() / voltages), voltages])
-        return np.where(self.layout.live_channels, scale, self.memory.scale) if self.memory else scale
+        return np.append(np.maximum(currents, 1e-9 * (currents * voltages).max() / voltages), voltages)
 
     @cached_property
     def idle(self) -> Mask:
-        """The current channels that carry nothing but noise, or belong to buses that are not live."""
-        n = self.layout.nodes
-        if self.memory and not self.learns_noise:
-            idle = self.memory.idle.copy()
-        else:
-            idle = np.append(self.layout.metered, np.zeros(n, bool))
-            idle[injecting_nodes(self.moments)] = False
-        idle[:n] |= ~self.layout.live_channels[:n]
-        return idle
+        """The nodes whose injection is known to be nothing, or nothing but noise."""
+        idle = self.layout.metered.copy()
+        idle[injecting_nodes(self.moments)] = False
+        return idle & self.memory.idle if self.memory else idle
 
     @cached_property
     def junctions(self) -> Mask:
-        """The live buses without injection."""
-        return (np.bincount(self.layout.bus_of, ~self.idle[: self.layout.nodes]) == 0) & self.layout.live
+        """The buses without injection."""
+        return np.bincount(self.layout.bus_of, ~self.idle) == 0
 
     @cached_property
-    def relative_noise(self) -> float:
-        """A rough variance, from the directions in which the data vary least."""
-        if self.memory:
-            return float(np.median((self.memory.model.noise / self.memory.scale**2)[self.layout.nodes :]))
-        power, silent = self._spectrum[0], int(np.sum(self.moments.rms == 0))
-        lowest = max(
-            silent + int(np.sum(self.layout.metered & (self.moments.rms[: self.layout.nodes] > 0))) * 3 // 4,
-            len(power) - int(self.moments.count) + 2,
-        )
-        return float(power[min(lowest, len(power) - 1)])
+    def excitation(self) -> Complex:
+        """(node, node): the scatter of the currents' changes, in the memory and since."""
+        moments, nodes = self.moments, self.layout.nodes
+        own = 2 * moments.count * (moments.cov if moments.steps is None else moments.steps)[:nodes, :nodes]
+        return own + self.memory_weight * self.memory.excitation if self.memory else own
 
     @cached_property
-    def factor(self) -> Complex:
-        """F, with F Fᴴ = N Σ_Z plus the mean as a last column.
-
-        The mean is far larger than the rest, and at first tells only of the transformers' errors. It is weighted down
-        until it fixes those to 1e-4 of their class. More would only spoil the conditioning.
-        """
-        (power, vectors), count = self._spectrum, self.moments.count * self.moments.frames / self.frames
-        weight = min(count, 1e8 * self.relative_noise / float(self.sensors.error_variances[0].min()))
-        return np.column_stack(
-            [self.scale[:, None] * vectors * np.sqrt(power * count), np.sqrt(weight) * self.moments.mean]
-        )
+    def order(self) -> Index:
+        """The nodes, as their inputs stand in the columns of a `Root`."""
+        return np.argsort(self.ports.driven, kind="stable")
 
     @cached_property
-    def wanders(self) -> bool:
-        """Whether the sensors' errors outlast a tuple, in most of the directions that hold nothing but errors."""
-        moments, rows = self.moments, int(self.layout.metered.sum())
-        if moments.steps is None:
-            return False
-        if self.memory and self.memory.wanders:  # A short record would not show it.
-            return True
-        if moments.count < 3 * self.layout.nodes + 20:
-            return False
-        heard = np.flatnonzero((moments.rms > 0) & self.layout.used_channels)
-        whole, steps = (
-            (each / np.outer(self.scale, self.scale))[np.ix_(heard, heard)] + NOISE_FLOOR * np.eye(len(heard))
-            for each in (moments.cov, moments.steps)
-        )
-        quiet = np.linalg.eigh(whole + steps)[1][
-            :, : max(1, 3 * (len(heard) - self.layout.live_channels.sum() // 2) // 4)
-        ]
-        ratios = np.divide(*(np.sum(quiet.conj() * (each @ quiet), axis=0).real for each in (whole, steps)))
-        return bool(np.median(ratios) > 1.03 + 6 / np.sqrt(moments.count * max(rows, 1)))
+    def levels(self) -> Root:
+        return self._root(self.moments.cov)
 
     @cached_property
-    def fitted(self) -> Moments:
-        """The changes from one tuple to the next obey Y as well, and are nearly free of errors that wander."""
+    def changes(self) -> Root:
+        return self.levels if self.moments.steps is None else self._root(self.moments.steps)
+
+    @cached_property
+    def regression(self) -> Root:
+        """Of x_t − ρ x_(t−1), which is what is fitted."""
         steps = self.moments.steps
-        return replace(self.moments, cov=steps, steps=None) if steps is not None and self.wanders else self.moments
-
-    @cached_property
-    def _spectrum(self) -> tuple[Real, Complex]:
-        power, vectors = np.linalg.eigh(self.fitted.cov / np.outer(self.scale, self.scale))
-        return np.maximum(power, 0) + NOISE_FLOOR, vectors
+        return (
+            self._root(filtered(self.moments.cov, steps, self.rho)) if self.rho and steps is not None else self.levels
+        )
 
     @property
-    def freedom(self) -> float:
-        """Residuals for each row, less those that the fit absorbs."""
-        absorbed = 0 if self.memory else 2 + self.layout.terms / self.layout.slots.shape[1]
-        return max(self.moments.count - 1 - absorbed, 1)
+    def currents_factor(self) -> Complex:
+        """The columns of the regression's factor that the loads' currents span. The source's noise is in none."""
+        return self.regression.factor[:, (~self.idle & ~self.ports.driven)[self.order]]
 
-    def priors(self, model: Model) -> list[Prior]:
-        """What is remembered, and in so far as nothing is, what the accuracy classes say."""
-        priors = [self.memory.prior(model, self.memory_weight)] if self.memory else []
-        if weight := 1 - self.memory_weight if self.memory else 1:
-            where = np.arange(model.series.size, len(model.parameters))
-            precision = block_diag(self._shunt_precision(model), np.diag(1 / sum(self.sensors.error_variances)))
-            if self.voltage_spread < 1:
-                voltages = slice(-self.layout.nodes, None)
-                own = precision[voltages, voltages].diagonal()
-                precision[voltages, voltages] += (self.voltage_spread**-2 - 1) * (
-                    np.diag(own) - np.outer(own, own) / own.sum()
-                )
-            priors.append(Prior(where, np.zeros(len(where), complex), weight * precision))
-        return priors
+    @cached_property
+    def rho(self) -> float:
+        """From the residual of the regression without structure, so that no wrong topology can move it."""
+        return self._noise_without_structure(self.noise_prior).persistence()
 
-    def _shunt_precision(self, model: Model) -> Real:
-        """The currents show the sum of the shunts, but a shunt at one bus looks like errors of the voltages.
+    @cached_property
+    def noise_prior(self) -> Noise:
+        if self.memory:  # Ω depends a little on the topology, so a long past must not outweigh the present for long.
+            noise = self.memory.noise
+            return Noise(noise.levels, noise.changes, min(noise.count, 10 * len(noise.levels) + 100))
+        configured = 2 * self.layout.noise**2 / self.moments.frames + NOISE_FLOOR
+        changes = self.changes.unexplained * self.moments.count / max(self._freedom, 1)
+        return Noise.of_sensors(self.ports, changes, self._freedom, self.scale, configured)
 
-        So the sum is free, and is expected to be shared in proportion to the lines' lengths, as their charging is.
-        Each bus may differ from its share by so much that the sum could as well be one capacitor bank.
-        """
-        layout, n = self.layout, self.layout.nodes
-        length = 1 / np.maximum(model.strength, 1e-30)
-        tree = layout.spanning_tree(model.pairs, length)
-        share = np.bincount(model.pairs[tree].ravel(), np.repeat(length[tree], 2), layout.buses) + 1e-30
-        loads = np.sum((self.scale[:n] / self.scale[n:])[layout.metered])
-        crossing = layout.transformers(model.pairs)
-        ends, sizes = model.pairs[crossing], _RATIO * model.strength[crossing]
-        at_lines = ~np.isin(np.arange(layout.buses), ends)
-        spread = np.abs(model.shunt[at_lines].sum(axis=0)).max() ** 2 / layout.buses + (1e-7 * loads) ** 2
-        # A ratio τ off its nominal value is a pair of large shunts, y (τ − 1) and y (1/τ − 1), which nearly cancel.
-        spreads = spread + np.bincount(ends.ravel(), np.repeat((_RATIO * sizes / 4) ** 2, 2), layout.buses)
-        pairs = Layout.single_phase(layout.buses).incidence(ends) * sizes
-        precision = np.zeros((layout.buses, layout.terms) * 2)
-        for term, exists in enumerate(layout.active(layout.grounds).T):
-            loose = np.column_stack(
-                [loads * share * exists / (share @ exists or 1), pairs * (layout.basis[term].sum() == 1)]
-            )
-            pulled = loose / spreads[:, None]
-            relief = pulled @ np.linalg.solve(np.eye(loose.shape[1]) + loose.T @ pulled, pulled.T)
-            precision[:, term, :, term] = np.diag(1 / spreads) - relief
-        return precision.reshape(model.shunt.size, -1)
+    @cached_property
+    def voltage_noise(self) -> float:
+        """The typical relative variance of a voltage's noise, in what is fitted."""
+        volts = ~self.ports.driven[self.ports.rows]
+        variance = filtered(self.noise_prior.levels, self.noise_prior.changes, self.rho).diagonal().real
+        return float(np.median((variance / self.scale[self.ports.outputs] ** 2)[volts])) / 2 if volts.any() else np.inf
+
+    def largest_misfit(self, model: Model) -> float:
+        """The relative variance of the voltages' residual that the currents explain, in the direction where it is most."""
+        volts = ~self.ports.driven[self.ports.rows]
+        misfit = (model.constraint @ self.currents_factor)[volts] / self.scale[self.ports.outputs[volts], None]
+        return float(np.linalg.eigvalsh(misfit @ misfit.conj().T).max(initial=0))
+
+    def noise(self, model: Model) -> Noise:
+        """Ω under this model. While a part of the grid is dead, it stays as it was learned."""
+        count = max(self.moments.count - _ABSORBED, 0) * (not model.dead.any())
+        both = (root.residual_covariance(model) for root in (self.levels, self.changes))
+        return self.noise_prior.updated(*(each * self.moments.count / max(count, 1) for each in both), count)
+
+    @cached_property
+    def _freedom(self) -> float:
+        return max(self.moments.count - 1 - np.sum(~self.idle | self.ports.driven), 0)
+
+    def _noise_without_structure(self, prior: Noise) -> Noise:
+        unbiased = self.moments.count / max(self._freedom, 1)
+        return prior.updated(unbiased * self.levels.unexplained, unbiased * self.changes.unexplained, self._freedom)
+
+    def _root(self, cov: Complex) -> Root:
+        channels, inputs = np.append(self.ports.inputs[self.order], self.ports.outputs), self.layout.nodes
+        floor = NOISE_FLOOR * self.scale**2 + 1e-13 * cov.diagonal().real
+        root = cholesky((cov + np.diag(floor))[np.ix_(channels, channels)], lower=True)
+        factor = np.zeros((len(cov), inputs), complex)
+        factor[channels] = root[:, :inputs]
+        return Root(factor, root[inputs:, inputs:] @ root[inputs:, inputs:].conj().T)

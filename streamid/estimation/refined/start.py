@@ -1,112 +1,76 @@
-"""Cold starts.
-
-From a topology that lacks a line, the likelihood shorts others to make up for it, and often stays there. From a
-superset of the right one it does not, so the first start has more branches than there can be.
-"""
+"""The cold start: a spanning tree of the buses whose voltages answer the currents most alike, and the evident loops."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy.linalg import solve_triangular
 
-from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.likelihood import Derivatives
+from streamid.arrays import Complex, Index, Real
+from streamid.estimation.refined.least_squares import differences
+from streamid.estimation.refined.loops import loops_by_inversion, loops_by_rows
 from streamid.estimation.refined.model import Model
-from streamid.estimation.refined.noise import initial_noise
+from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.rows import regress_rows
-from streamid.estimation.refined.topology import differences
-
-_PULL = 1e-4  # towards the typical value
-_NEAREST = 3  # neighbours that each bus starts with, by voltage and again by the hint
+from streamid.estimation.refined.topology import with_first_values
 
 
-def first_guesses(problem: Problem, relative_noise: float, hint: Real, noisy: bool) -> Iterator[Model]:
-    """The superset, its strongest tree, and the tree of the nearest voltages. `hint` is large where a branch is likely.
+def first_guesses(problem: Problem) -> Iterator[Model]:
+    """The tree with each set of loops that the data suggest, and then alone.
 
-    Where the data are `noisy`, the superset's values are too poor to start from, and its tree comes first.
+    Two neighbours' rows of the impedance matrix differ only by the line between them.
     """
-    layout, n = problem.layout, problem.layout.nodes
-    distance, noise = _voltage_distance(problem), initial_noise(problem, relative_noise)
-    pairs = np.argwhere(layout.possible)
-    pairs = pairs[layout.spanning_tree(pairs, distance[layout.possible])]
-    amperes = np.sqrt(np.mean(problem.fitted.cov.diagonal().real[:n]))
-    size = amperes / np.sqrt(distance[tuple(pairs.T)]) * np.exp(-0.25j * np.pi)
-    shunt = np.zeros((layout.buses, layout.terms), complex)
-    tree = Model(layout, pairs, size[:, None] * layout.uncoupled(pairs), shunt, np.ones(2 * n, complex), noise)
-
-    injecting = ~problem.junctions & layout.live
-    near = _largest(injecting / distance) | _largest(hint)
-    rows = regress_rows(problem, near, noise)
-    weights = layout.between_buses(np.abs(rows))
-    found, beside = _unfold(problem, weights)
-    pairs = np.argwhere((found | found.T) & layout.possible)
-    model = _passive(replace(tree, pairs=pairs, series=_solve_branches(problem, pairs, rows)))
-    joining = tree.pairs[~model.adjacency()[tuple(tree.pairs.T)]]
-    if layout.islands(model.pairs) > layout.islands(tree.pairs):
-        every = np.vstack([model.pairs, joining])
-        joined = layout.spanning_tree(every, np.arange(len(every), dtype=float))
-        joining = every[joined[joined >= len(model.pairs)]]
-        model = model.with_branches(joining, np.median(size.real) * (1 - 1j) * layout.uncoupled(joining))
-    spare = (near | near.T) & ~beside & injecting & injecting[:, None]
-    superset = model.with_branches(np.argwhere((spare | found | found.T) & layout.possible & ~model.adjacency()))
-    backbone = model.only_branches(model.backbone)
-    yield from (backbone, superset) if noisy else (superset, backbone)
-    yield tree
+    layout, nodes = problem.layout, problem.layout.nodes
+    rows, weights, gain = _impedance_rows(problem)
+    spread = np.zeros((*layout.phases.shape, nodes), complex)
+    spread[layout.phases] = rows * weights
+    distance, shared = np.zeros((layout.buses,) * 2), layout.phases @ layout.phases.T.astype(int)
+    for each, exists in zip(spread.swapaxes(0, 1), layout.phases.T, strict=True):
+        each = each - each[exists.argmax()]
+        distance += differences(each @ each.conj().T).real * np.outer(exists, exists) / np.maximum(shared, 1)
+    tree = _spanning_tree(problem, distance)
+    (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
+    for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
+        pairs = np.array([*tree, *loops])
+        ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])
+        z = ohms[:, None] * (1 + 1j) * (layout.basis.sum(axis=1) == 1)
+        network = Network.without_sections(layout).with_sections(pairs, z)
+        yield with_first_values(problem, Model(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
 
 
-def _passive(model: Model) -> Model:
-    """Without the branches that noise has turned far from the others in angle. With those, Z = Y⁻¹ can be anything."""
-    return model.only_branches(np.abs(np.angle(model.summed * model.summed.sum().conj())) < 1)
+def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
+    """(node, input): each voltage's regression on the inputs; a weight for each input; and each voltage's gain.
 
-
-def _unfold(problem: Problem, weights: Real) -> tuple[Mask, Mask]:
-    """The branches that the rows imply, and the pairs that only seem to be joined because junctions lie between.
-
-    A junction's voltage is a weighted mean of those around its cluster of junctions. A bus's weight falls with every
-    line away from it, so it is joined to the junction in which it weighs most.
+    A gain of 0.5 % can outweigh the last line of a feeder, so each row is divided by its own, as the means give it.
     """
-    junctions, buses = np.flatnonzero(problem.junctions), problem.layout.buses
-    found, beside = np.zeros((2, buses, buses), bool)
-    share = weights[junctions] / weights[junctions].sum(axis=1, keepdims=True)
-    around = share > 0
-    common = share @ around.T  # the junctions of one cluster have the same buses around them
-    count, cluster = connected_components((np.minimum(common, common.T) > 0.85) & (around * 1 @ around.T > 1))
-    for members in (np.flatnonzero(cluster == k) for k in range(count)):
-        rim = np.flatnonzero(share[members].max(axis=0) > 0.02)
-        beside[np.ix_(rim, rim)] = True
-        found[rim, junctions[members[share[np.ix_(members, rim)].argmax(axis=0)]]] = True
-        inner = members[np.transpose(np.triu_indices(len(members), 1))]
-        apart = np.abs(share[inner[:, 0]] - share[inner[:, 1]]).sum(axis=1)
-        found[tuple(junctions[inner[problem.layout.spanning_tree(junctions[inner], apart)]].T)] = True
-    return found | (weights > 0) & ~problem.junctions[:, None] & ~beside, beside
+    ports, nodes, factor = problem.ports, problem.layout.nodes, problem.regression.factor
+    inverse = solve_triangular(factor[ports.inputs[problem.order]], np.eye(nodes), lower=True)
+    rows, weights = np.zeros((nodes, nodes), complex), np.zeros(nodes)
+    rows[:, problem.order] = factor[nodes:] @ inverse
+    weights[problem.order] = 1 / np.linalg.norm(inverse, axis=0)  # the part of each input that no other explains
+    loads = ~ports.driven & ~problem.idle
+    # Large loads would drown the lines to the small ones.
+    weights[~ports.driven] = np.minimum(weights, np.median(weights[loads]))[~ports.driven] * loads[~ports.driven]
+
+    mean, phase = problem.moments.mean, np.nonzero(problem.layout.phases)[1]
+    source = np.array([np.flatnonzero(ports.driven & (phase == each))[0] for each in phase])
+    others = ports.driven & (source != np.arange(nodes))
+    drives = np.where(loads, mean[:nodes], (mean[nodes:] - mean[nodes + source]) * others)
+    gain = mean[nodes:] / (mean[nodes + source] + rows @ drives)
+    rows[:, np.unique(source)] = 0
+    return rows / gain[:, None], weights, gain / gain.mean()
 
 
-def _solve_branches(problem: Problem, pairs: Index, rows: Complex) -> Complex:
-    """The branches that best give these rows. One that carries no current gets a typical value."""
-    layout, idle = problem.layout, problem.idle[: problem.layout.nodes]
-    voltages = np.where(idle[:, None], rows, np.eye(len(rows)))
-    u = layout.incidence(pairs).T.astype(complex)
-    derivatives = Derivatives(u * layout.metered, u @ voltages)
-    typical = np.median(rows.diagonal()[layout.metered & ~idle]) / 2 * layout.uncoupled(pairs).ravel()
-    curvature = derivatives.against(derivatives) + _PULL * np.eye(len(u))
-    solved = np.linalg.solve(curvature, derivatives.gradient(rows * ~idle[:, None]) + _PULL * typical)
-    return solved.reshape(len(pairs), -1)
-
-
-def _voltage_distance(problem: Problem) -> Real:
-    """(bus, bus): the variance of the voltage difference.
-
-    Most of the common mode is taken out first, since the transformers' errors turn it into differences.
-    """
+def _spanning_tree(problem: Problem, distance: Real) -> Index:
+    """Prim's algorithm from the source. A bus is fed by one that has all its phases."""
     layout = problem.layout
-    v = problem.factor[layout.nodes :, :-1] / np.sqrt(problem.moments.count)
-    basis = np.linalg.qr(np.transpose([v[phase[phase >= 0]].sum(axis=0) for phase in layout.slots.T]))[0]
-    v = v - 0.9 * (v @ basis.conj()) @ basis.T
-    return np.maximum(layout.between_buses(differences(v @ v.conj().T).real), 1e-30)
-
-
-def _largest(merit: Real) -> Mask:
-    merit = merit * (1 - np.eye(len(merit)))
-    return (merit >= np.sort(merit, axis=1)[:, -min(_NEAREST, len(merit)), None]) & (merit > 0)
+    can_feed = ~layout.phases @ layout.phases.T == 0
+    cost = np.where(can_feed, distance, np.inf)
+    source = int(np.argmax(np.bincount(layout.bus_of, problem.ports.driven)))
+    joined, parent, nearest = np.arange(layout.buses) == source, np.full(layout.buses, source), distance[source] + 1e99
+    pairs, last = [], source
+    for _ in range(layout.buses - 1):
+        parent, nearest = np.where(cost[last] < nearest, last, parent), np.minimum(cost[last], nearest)
+        last = int(np.where(joined, np.inf, nearest).argmin())
+        joined[last] = True
+        pairs.append((parent[last], last))
+    return np.array(pairs)

@@ -6,14 +6,15 @@ from datetime import UTC, datetime
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from streamid.arrays import Index
+from streamid.arrays import Mask
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
-from streamid.estimation.refined.fit import Refined
+from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.problem import Problem
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
-from streamid.tracking.branches import smallest_changes
+from streamid.reporting.branches import detection_limits, vertex_names
+from streamid.tracking import thresholds
 from streamid.tracking.feeder import HELD_UP_WINDOWS, View
 
 LARGEST_OK_ERROR = 0.05
@@ -37,10 +38,10 @@ def is_enough(problem: Problem) -> bool:
     return moments.count >= n + 2 and bool((moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2)[:n].any())
 
 
-def verdict(view: View, dense: DenseEstimates | None, fit: Refined | None) -> tuple[Status, list[str]]:
+def verdict(view: View, dense: DenseEstimates | None, fit: Fit | None) -> tuple[Status, list[str]]:
     """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
     findings = [*_of_the_feed(view), *(_of_the_fit(view, fit) if fit else _without_a_fit(view, dense))]
-    if any(status == "unreliable" for status, _ in findings) or not fit:
+    if any(status != "ok" for status, _ in findings):
         findings += _likely_causes(view)
     order: list[Status] = ["unreliable", "collecting", "ok"]
     findings.sort(key=lambda finding: order.index(finding[0]))
@@ -55,14 +56,20 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
         since = _date(view.doubt_since)
         cause = "likely because: " + "; or: ".join(view.causes) if view.causes else "for a cause not yet known"
         yield "unreliable", f"the estimate is out of date: since {since} the data no longer fit it, {cause}"
-    elif view.last_was_odd:
+    elif view.last_was_outlier:
         yield "ok", "the last window did not fit and was left out; the next will tell a spike from a change"
     groups: dict[tuple[FaultKind, float, bool], list[str]] = {}
     for channel, fault in progress.faults.items():
         groups.setdefault((fault.kind, fault.since, fault.corrected), []).append(channels[channel])
     for (kind, t, corrected), names in groups.items():
         what = f"{listed(names)}: {_FAULTS[kind]} since {_date(t)}"
-        if corrected:
+        if (
+            corrected
+            and kind == "ratio"
+            and (progress.t_end or t) - t < thresholds.CORRECTION_PROOF * view.setup.config.window
+        ):
+            yield "collecting", f"{what}; its readings are corrected, and the next windows must confirm that"
+        elif corrected:
             yield "ok", f"{what}; its readings are corrected"
         else:
             yield "collecting", f"{what}; Y is held as it was learned, and a change at that bus could go unseen"
@@ -78,54 +85,56 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
         yield "collecting", f"the last {progress.windows_without_tuple:,} windows could not be used: {cause}"
 
 
-def _of_the_fit(view: View, fit: Refined) -> Iterator[Finding]:
-    buses, channels, misfit, known = view.setup.config.buses, view.setup.channels, fit.misfit, fit.uncertainty
-    layout = fit.model.layout
-    if len(misfit.unexplained):
-        place = listed(buses[bus] for bus in misfit.unexplained)
+def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
+    buses, channels, misfit = view.setup.config.buses, view.setup.channels, fit.misfit
+    if len(misfit.unmetered):
+        place = listed(buses[bus] for bus in misfit.unmetered)
         yield (
             "unreliable",
             f"current is unaccounted for near {place}: likely an unmetered load, or else a faulty sensor",
         )
+    elif len(misfit.unexplained):
+        place = listed(buses[bus] for bus in misfit.unexplained)
+        causes = "the grid has changed within the data, a sensor is faulty, or there is a regulator"
+        yield "unreliable", f"the voltages near {place} follow the currents as no network of lines does: {causes}"
     for channel in misfit.noisy[:5]:
-        bus = buses[layout.bus_of[channel % layout.nodes]]
-        cause = f"likely an unmetered load near {bus}, or else " if channel < layout.nodes else ""
-        yield "unreliable", f"{channels[channel]} is far noisier than the others: {cause}a faulty sensor"
-    for channel in misfit.out_of_class[:3] if not len(misfit.unexplained) else ():
-        gain = 1 / fit.model.correction[channel]
+        yield "unreliable", f"{channels[channel]} is far noisier than the others: likely a faulty sensor"
+    for channel in misfit.out_of_class[:3] if not len(misfit.unmetered) + len(misfit.unexplained) else ():
+        gain = np.exp(fit.model.gain[channel])
         reads = f"{abs(gain) - 1:+.1%} and {np.angle(gain, deg=True):+.1f}°"
-        allowed = f"class {view.problem.sensors.accuracy_class[channel]:g}"
+        allowed = f"class {view.setup.layout.accuracy_class[channel]:g}"
         yield (
             "unreliable",
             f"{channels[channel]} reads {reads} off, beyond {allowed}: check its ratio, or accuracy_class",
         )
-    if len(known.unsure):
-        yield (
-            "collecting",
-            f"the data cannot yet tell {_lines(view, known.unsure)} from other ways to connect those buses",
-        )
-    if len(known.shifting):
-        status: Status = "collecting" if known.rel_error > LARGEST_OK_ERROR else "ok"
-        yield (
-            status,
-            f"the latest data hint at a change of {_lines(view, known.shifting)}, which the error bars allow for",
-        )
-    if known.rel_error > LARGEST_OK_ERROR:
-        variance = np.trace(known.covariance, axis1=1, axis2=2).real
-        a, b = known.pairs[variance.argmax()]
-        error = f"the expected error is {known.rel_error:.1%}, above {LARGEST_OK_ERROR:.0%}"
-        few = "too few windows since then" if len(known.shifting) else "too few windows"
-        yield "collecting", f"{few}: {error}, and largest for {buses[a]}–{buses[b]}"
-    if len(known.unsure) or known.rel_error > LARGEST_OK_ERROR:
+
+
+def _of_the_fit(view: View, fit: Fit) -> Iterator[Finding]:
+    buses, network, reduced = view.setup.config.buses, fit.model.network, fit.reduction
+    names = vertex_names(view.setup, network)
+
+    def lines(sections: Mask | list[int]) -> str:
+        return listed(f"{names[a]}–{names[b]}" for a, b in sorted(np.sort(network.pairs[sections]).tolist()))
+
+    yield from _of_the_residual(view, fit)
+    if fit.unsure.any():
+        yield "collecting", f"the data cannot yet tell {lines(fit.unsure)} from other ways to connect those buses"
+    if reduced.rel_error > LARGEST_OK_ERROR:
+        error = f"the expected error is {reduced.rel_error:.1%}, above {LARGEST_OK_ERROR:.0%}"
+        yield "collecting", f"too few windows: {error}, and largest for {lines([int(reduced.shares.argmax())])}"
+    if fit.unsure.any() or reduced.rel_error > LARGEST_OK_ERROR:
         yield from _loads_in_step(view)
-    smallest, weight = smallest_changes(fit), 2 * np.linalg.norm(layout.matrices(known.series), axis=(1, 2))
-    unwatched = known.pairs[np.minimum(smallest, 1) * weight > LARGEST_OK_ERROR * np.linalg.norm(known.y)]
-    if len(unwatched) and known.rel_error <= LARGEST_OK_ERROR:
+    elif (
+        unseen := reduced.direct
+        & (np.minimum(detection_limits(fit, view.latest), 1) * reduced.weights > LARGEST_OK_ERROR)
+    ).any():
         cause = "the voltage drop is too small beside the sensors' errors"
-        yield "ok", f"a large change of {_lines(view, unwatched)} could go unseen: {cause}"
+        yield "ok", f"a large change of {lines(unseen)} could go unseen: {cause}"
+    if (untold := fit.uncertainty.doubtful & network.closed & ~fit.unsure).any():
+        yield "ok", f"{lines(untold)} could be absent or lie elsewhere, which the stated error of Y allows for"
     if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
         yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
-    if len(dead := np.flatnonzero(~layout.live & ~layout.eliminated)):
+    if len(dead := np.flatnonzero(fit.model.dead)):
         yield "ok", f"no voltage at {listed(buses[bus] for bus in dead)}; the lines there are as last seen"
 
 
@@ -157,17 +166,13 @@ def _likely_causes(view: View) -> Iterator[Finding]:
 
 def _loads_in_step(view: View) -> Iterator[Finding]:
     problem, layout = view.problem, view.setup.layout
-    nodes = np.flatnonzero(layout.metered & ~problem.idle[: layout.nodes])
+    nodes = np.flatnonzero(layout.metered & ~problem.idle)
     cov = problem.moments.cov[np.ix_(nodes, nodes)]
     together = np.abs(cov) ** 2 > 0.999 * np.outer(cov.diagonal().real, cov.diagonal().real)
     labels = connected_components(together)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1)[:3] if problem.moments.count > 10 else ():
         names = listed(dict.fromkeys(view.setup.config.buses[bus] for bus in layout.bus_of[nodes[labels == label]]))
         yield "collecting", f"the loads at {names} move together, which hides the lines between them"
-
-
-def _lines(view: View, pairs: Index) -> str:
-    return listed(f"{a}–{b}" for a, b in view.setup.named(pairs))
 
 
 def _date(t: float) -> str:

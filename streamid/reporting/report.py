@@ -7,14 +7,13 @@ import numpy as np
 from streamid.arrays import Complex, Index
 from streamid.estimation.dense import DenseEstimates, estimate_dense, injecting_nodes
 from streamid.estimation.moments import Moments
-from streamid.estimation.refined.fit import Refined, refine
-from streamid.estimation.refined.noise import frame_deviation
+from streamid.estimation.refined.fit import Fit, refine
 from streamid.estimation.structure import kron_reduce
 from streamid.estimation.wiener import residual_power
-from streamid.formats.result import ChannelState, Estimate, OperatingPoint, Result
-from streamid.tracking.branches import branches
+from streamid.formats.result import ChannelState, Estimate, OperatingPoint, Period, Result
+from streamid.reporting.branches import sections_and_branches
+from streamid.reporting.verdict import is_enough, verdict
 from streamid.tracking.feeder import View
-from streamid.tracking.verdict import is_enough, verdict
 
 
 def report(view: View) -> Result:
@@ -29,17 +28,18 @@ def report(view: View) -> Result:
 
     matrices: dict[str, tuple[Complex, float | None]] = {}
     if fit:
-        nodes = fit.uncertainty.nodes
-        matrices["refined"] = fit.uncertainty.y, fit.uncertainty.rel_error
-    if dense and (not fit or fit.model.layout.live[layout.bus_of[nodes]].all()) and np.isin(injecting, nodes).all():
+        nodes = fit.reduction.nodes
+        matrices["refined"] = fit.reduction.y[np.ix_(nodes, nodes)], fit.reduction.rel_error
+    if dense and not (fit and fit.model.dead.any()) and np.isin(injecting, nodes).all():
         error = dense.rel_error if np.isfinite(dense.rel_error) else None
         for name, y in (("wcwf", dense.wcwf), ("map_lambda", dense.map_lambda), ("wiener", dense.wiener)):
-            lifted = _with_junctions(y, fit.uncertainty.y, np.searchsorted(nodes, injecting)) if fit else y
+            lifted = _with_junctions(y, matrices["refined"][0], np.searchsorted(nodes, injecting)) if fit else y
             matrices[name] = lifted, error if name == "wcwf" else None
     base = layout.base[layout.bus_of[nodes]]
     estimates = {name: Estimate(y / np.outer(base.conj(), base), error) for name, (y, error) in matrices.items()}
 
     status, reasons = verdict(view, dense, fit)
+    sections, branches = sections_and_branches(setup, fit, view.latest) if fit else ([], [])
     return Result(
         feeder=setup.name,
         nodes=[setup.nodes[k] for k in nodes] if estimates else setup.nodes,
@@ -51,20 +51,28 @@ def report(view: View) -> Result:
         best=next(iter(estimates), None),
         estimates=estimates,
         junctions=[setup.config.buses[k] for k in np.flatnonzero(problem.junctions)] if estimates else [],
-        branches=branches(setup, fit) if fit else [],
+        branches=branches,
+        sections=sections,
+        period=_period(view) if fit else None,
         channels=_channels(view, fit),
         events=view.events,
         operating_point=_operating_point(view),
         history=sorted(
-            (
-                dict(view.history) | ({progress.t_end: fit.uncertainty.rel_error} if fit and progress.t_end else {})
-            ).items()
+            (dict(view.history) | ({progress.t_end: fit.reduction.rel_error} if fit and progress.t_end else {})).items()
         ),
         health=(_dense_health(dense, moments.at(injecting)) if dense else {})
         | ({"misfit": fit.misfit.inflation} if fit else {}),
         dropped={str(reason): count for reason, count in progress.drops.counts.items()}
         | ({"spike": progress.outliers} if progress.outliers else {}),
     )
+
+
+def _period(view: View) -> Period | None:
+    config = view.setup.config
+    if view.t_start is None or view.progress.t_end is None:
+        return None
+    end = view.progress.t_end if view.t_latest is None else view.t_latest + config.window
+    return Period(float(view.t_start), float(end), float(config.half_life) if config.half_life else None)
 
 
 def _with_junctions(reduced: Complex, refined: Complex, injecting: Index) -> Complex:
@@ -91,23 +99,24 @@ def _operating_point(view: View) -> dict[str, OperatingPoint]:
     return points if moments.count else {}
 
 
-def _channels(view: View, fit: Refined | None) -> dict[str, ChannelState]:
-    channels = {}
-    noise = frame_deviation(view.problem, fit.model) if fit else None
+def _channels(view: View, fit: Fit | None) -> dict[str, ChannelState]:
+    channels, problem, layout = {}, view.problem, view.setup.layout
     for k, name in enumerate(view.setup.channels):
         if not view.setup.mapping.choices[k][0]:  # an injection that is not measured
             continue
         fault = view.progress.faults.get(k)
         state = ChannelState(float(view.progress.completeness[k]), fault.kind if fault else None)
-        if fit and noise is not None and fit.model.layout.used_channels[k] and not view.problem.idle[k]:
-            gain, (ratio_sd, phase_sd) = 1 / (fit.model.correction[k] * view.patch[k]), fit.uncertainty.correction[k]
+        if fit and not fit.model.dead[layout.bus_of_channel[k]] and not (k < layout.nodes and problem.idle[k]):
+            gain = np.exp(fit.model.gain[k]) / view.corrections[k]
+            ratio_sd, phase_sd = fit.uncertainty.deviations(np.ones(1), np.array([k]))
+            learned = fit.misfit.noise[k] * np.sqrt(problem.moments.frames / 2)
             state = replace(
                 state,
                 ratio_error=float(abs(gain) - 1),
                 ratio_sd=float(ratio_sd),
                 phase_error_deg=float(np.angle(gain, deg=True)),
                 phase_sd_deg=float(np.degrees(phase_sd)),
-                noise=float(noise[k]),
+                noise=float(learned if np.isnan(layout.noise[k]) else layout.noise[k]),
             )
         channels[name] = state
     return channels

@@ -1,0 +1,122 @@
+"""A network as a graph: sections between buses and hidden junctions."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.layout import Layout
+
+
+@dataclass(frozen=True)
+class Network:
+    """The vertices are the layout's buses, followed by the hidden junctions, which have no meter and no load.
+
+    A section from a to b that carries the current f obeys α V_a − V_b = z f, and draws β f from a. The ratios α and β
+    differ from 1 only for a transformer, whose high-voltage side is a. Values are referred to the first bus.
+    """
+
+    layout: Layout
+    phases: Mask  # (vertex, phase)
+    base: Complex  # of each vertex, as in the layout
+    shunt: Complex  # (bus, term), in siemens
+    pairs: Index  # (section, 2)
+    z: Complex  # (section, term), in ohms
+    ratio: Complex  # (section, 2, phase): α and β
+    closed: Mask  # A section that has opened stays, for when it closes again.
+
+    @classmethod
+    def without_sections(cls, layout: Layout) -> Self:
+        terms, phases = layout.basis.shape
+        shunt, z = np.zeros((layout.buses, terms), complex), np.zeros((0, terms), complex)
+        pairs, ratio = np.zeros((0, 2), int), np.ones((0, 2, phases), complex)
+        return cls(layout, layout.phases, layout.base, shunt, pairs, z, ratio, np.zeros(0, bool))
+
+    @property
+    def vertices(self) -> int:
+        return len(self.phases)
+
+    @cached_property
+    def conductors(self) -> Mask:
+        """(section, phase): the phases that both ends have."""
+        return self.phases[self.pairs].all(axis=1)
+
+    @cached_property
+    def transformers(self) -> Mask:
+        return ~np.isclose(*self.base[self.pairs].T)
+
+    @cached_property
+    def impedances(self) -> Complex:
+        """(section, phase, phase), in ohms."""
+        return self.layout.matrices(self.z * self.layout.terms_of(self.conductors))
+
+    @cached_property
+    def sizes(self) -> Real:
+        """The size of each section's impedance in ohms, as the mean over its phases."""
+        return np.abs(np.trace(self.impedances, axis1=1, axis2=2)) / np.maximum(self.conductors.sum(axis=1), 1)
+
+    @cached_property
+    def incident(self) -> list[list[int]]:
+        """For each vertex, the closed sections that end there."""
+        at: list[list[int]] = [[] for _ in range(self.vertices)]
+        for section in np.flatnonzero(self.closed).tolist():
+            for end in self.pairs[section]:
+                at[end].append(section)
+        return at
+
+    def far_end(self, section: int, near: int) -> int:
+        return int(self.pairs[section].sum() - near)
+
+    def adjacency(self) -> Mask:
+        linked = np.zeros((self.vertices,) * 2, bool)
+        linked[tuple(self.pairs[self.closed].T)] = True
+        return linked | linked.T
+
+    def islands(self, among: Mask | None = None) -> Index:
+        """Each vertex's connected component, by the closed sections `among` these."""
+        pairs = self.pairs[self.closed if among is None else self.closed & among]
+        graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (self.vertices,) * 2)
+        return connected_components(graph, directed=False)[1]
+
+    def is_bridge(self, section: int) -> bool:
+        """Whether nothing else joins its ends."""
+        first, second = self.islands(np.arange(len(self.pairs)) != section)[self.pairs[section]]
+        return bool(first != second)
+
+    def with_sections(self, pairs: Index, z: Complex, closed: bool = True) -> Self:
+        rising = np.abs(self.base[pairs[:, 0]]) < np.abs(self.base[pairs[:, 1]])
+        return replace(
+            self,
+            pairs=np.vstack([self.pairs, np.where(rising[:, None], pairs[:, ::-1], pairs)]),
+            z=np.vstack([self.z, z]),
+            ratio=np.vstack([self.ratio, np.ones((len(pairs), *self.ratio.shape[1:]))]),
+            closed=np.append(self.closed, np.full(len(pairs), closed)),
+        )
+
+    def with_junction(self, phases: Mask, beside: int) -> Self:
+        """With one more vertex, at the voltage level of the vertex `beside`."""
+        return replace(self, phases=np.vstack([self.phases, phases]), base=np.append(self.base, self.base[beside]))
+
+    def with_impedance(self, section: int, z: Complex) -> Self:
+        return replace(self, z=np.where((np.arange(len(self.z)) == section)[:, None], z, self.z))
+
+    def switched(self, sections: Index | list[int]) -> Self:
+        """With these sections open if they were closed, and closed if they were open."""
+        return replace(self, closed=self.closed ^ np.isin(np.arange(len(self.pairs)), sections))
+
+    def reconnected(self, sections: list[int], old: int, new: int) -> Self:
+        """With the ends that these sections have at the vertex `old` moved to `new`."""
+        pairs = self.pairs.copy()
+        pairs[sections] = np.where(pairs[sections] == old, new, pairs[sections])
+        return replace(self, pairs=pairs)
+
+    def only_sections(self, keep: Mask) -> Self:
+        """Junctions that no section reaches any more are dropped."""
+        used = np.isin(np.arange(self.vertices), self.pairs[keep]) | (np.arange(self.vertices) < self.layout.buses)
+        pairs = (np.cumsum(used) - 1)[self.pairs[keep]]
+        sections = pairs, self.z[keep], self.ratio[keep], self.closed[keep]
+        return type(self)(self.layout, self.phases[used], self.base[used], self.shunt, *sections)

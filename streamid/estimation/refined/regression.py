@@ -1,0 +1,123 @@
+"""The best parameters for a given topology, by iteratively reweighted Gauss-Newton steps."""
+
+from functools import cached_property
+
+import numpy as np
+
+from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.least_squares import Addition, LeastSquares
+from streamid.estimation.refined.memory import Memory
+from streamid.estimation.refined.model import Model, Sensitivity
+from streamid.estimation.refined.noise import Noise, filtered, whitener
+from streamid.estimation.refined.priors import largest_impedance, prior
+from streamid.estimation.refined.problem import Problem
+
+TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
+_LARGEST_SWING = 0.1  # ±35 K over a year
+
+# Large changes of load come while the lines are warm, so the regression sees them warmer than their mean. This is by
+# how much, as a share of the standard deviation of their temperature. Over a part of a day it can be all of that.
+_WEIGHTING = 0.35
+
+
+class Regression:
+    """The cost N log det Ω + mᴴ Ω_levels⁻¹ m + prior at one model, with its linearisation.
+
+    Ω is the covariance of the filtered residual A (Z_t − ρ Z_(t−1)) over N tuples. The mean residual m counts as one
+    more tuple. It ties the voltages' gains down where the source's voltage hardly moves.
+    """
+
+    def __init__(self, problem: Problem, model: Model, weights: Noise | None = None) -> None:
+        """`weights` stands in for the model's own noise, which a model that is still far off would inflate."""
+        self.problem, self.model, self.noise = problem, model, weights or problem.noise(model)
+        ports, rows = model.ports, len(model.ports.rows)
+        added = np.diag(problem.added_noise * problem.scale[ports.outputs] ** 2 * ~ports.driven[ports.rows])
+        cov = filtered(self.noise.levels, self.noise.changes, problem.rho) + added
+        # Ω is estimated from the same tuples, and its inverse comes out too large by about this factor.
+        optimism = 1 + 2 * rows * (self.noise.count - problem.noise_prior.count) / self.noise.count**2
+        dead = model.constraint[:, model.dead[model.layout.bus_of_channel]]
+        self.count = problem.moments.count / optimism
+        self.whitener = whitener(cov, dead)
+        self.views = (
+            Sensitivity(model, self.whitener, np.sqrt(self.count) * problem.regression.factor),
+            Sensitivity(model, whitener(self.noise.levels + added, dead), problem.moments.mean[:, None]),
+        )
+        blocks = [(view.residual, view.of_parameters()) for view in self.views]
+        for _, derivatives in blocks:  # A channel that holds only noise tells nothing of its gain.
+            derivatives.right[np.flatnonzero(problem.idle)] = 0
+        self.solution = LeastSquares(blocks, *prior(problem, model))
+        changes, mean = (float(np.linalg.norm(view.residual) ** 2) for view in self.views)
+        if self.noise.count > problem.noise_prior.count:
+            changes = self.noise.count / optimism * np.linalg.slogdet(cov)[1]
+        self.cost: float = changes + mean + self.solution.prior_cost - self.solution.decrement
+
+    def stepped(self) -> Model:
+        """The step is cut short where it would change the current in a loop by more than half.
+
+        A section that is most of its loop's impedance acts through its admittance, so its step is taken in that.
+        """
+        model, loops, layout = self.model, self.loop_admittances, self.model.layout
+        change = layout.matrices(self.solution.step[model.spans[2]].reshape(model.network.z.shape))
+        length = 1 / max(1, 2 * np.abs(loops @ change).max())
+        bend = np.eye(loops.shape[1]) - length * loops @ model.network.impedances @ loops @ change
+        step = length * self.solution.step
+        step[model.spans[2]] = length * layout.terms(change @ np.linalg.inv(bend)).ravel()
+        return model.moved(step)
+
+    def admit(self, elements: Index, signs: Real, phases: Mask, deviation: Real) -> Addition:
+        """Of further elements, as in `Sensitivity.of_elements`."""
+        new = [view.of_elements(elements, signs, phases) for view in self.views]
+        return self.solution.admit(new, len(self.model.layout.basis), deviation)
+
+    @cached_property
+    def loop_admittances(self) -> Complex:
+        """(section, phase, phase): the current that a voltage within each section drives, which is none in a tree."""
+        sections = self.model.network.vertices + np.arange(len(self.model.network.pairs))
+        return -self.model.circuit.own[sections, :, sections]
+
+    @cached_property
+    def swing(self) -> float:
+        """The relative standard deviation of the resistances over time.
+
+        It is the slow part of the residual along the drop that they cause. What goes with an unexplained current, such
+        as a capacitor's, is taken out first.
+        """
+        model, network, ports = self.model, self.model.network, self.model.ports
+        flows = model.circuit.state[network.vertices :] @ self.problem.moments.mean[ports.inputs]
+        drops = (network.impedances.real @ flows[..., None])[..., 0]
+        drop = np.einsum("ep,epn->n", drops, model.circuit.response[network.vertices :])[ports.rows]
+        levels, amperes = self.noise.levels, ports.driven[ports.rows]
+        reader = np.where(amperes, 0, drop) / (np.vdot(drop, drop).real + 1e-100)
+        slope = np.linalg.solve(levels[np.ix_(amperes, amperes)], levels[amperes] @ reader)
+        steepest = np.abs(reader.conj() @ model.constraint[:, : model.layout.nodes]).max()  # of any bus's current
+        reader[amperes] = -slope * np.minimum(1, steepest / (np.abs(slope) + 1e-100))
+        variance = np.vdot(reader, (levels - self.noise.changes) @ reader).real
+        own = min(np.sqrt(max(variance, 0)) * self.problem.rho, _LARGEST_SWING)
+        memory = self.problem.memory
+        return float(max(own, memory.swing * self.problem.memory_weight) if memory else own)
+
+    @property
+    def resistance_error(self) -> float:
+        """The relative standard deviation of a fitted resistance from its mean over time. More data do not shrink it."""
+        return _WEIGHTING / max(min(self.problem.days, 1), _WEIGHTING) * self.swing
+
+    @property
+    def largest_impedance(self) -> float:
+        return largest_impedance(self.problem)
+
+    def memory(self, doubtful: Mask) -> Memory:
+        problem = self.problem
+        known = self.model, self.solution.covariance, self.noise
+        return Memory(*known, problem.scale, problem.idle, self.swing, problem.excitation, doubtful)
+
+
+def descend(
+    problem: Problem, model: Model, weights: Noise | None = None, tolerance: float = TOLERANCE, most: int = 20
+) -> Regression:
+    """Steps until the next would gain less than `tolerance`. The first has these `weights`, if any."""
+    point = Regression(problem, model, weights)
+    for steps in range(most):
+        if point.solution.decrement < tolerance and (steps or not weights):
+            break
+        point = Regression(problem, point.stepped())
+    return point

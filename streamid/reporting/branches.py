@@ -1,0 +1,128 @@
+"""A fit's sections, and the branches of its Y, as impedances with error bars."""
+
+from collections.abc import Iterator
+from itertools import combinations, compress
+from typing import Any
+
+import numpy as np
+
+from streamid.arrays import Complex, Mask, Real
+from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.network import Network
+from streamid.estimation.refined.noise import whitener
+from streamid.formats.result import Branch, Section
+from streamid.tracking import thresholds
+from streamid.tracking.setup import Setup
+
+
+def vertex_names(setup: Setup, network: Network) -> list[str]:
+    """A hidden junction is named after the first bus in three of its directions, which new data leave as they are."""
+    names, buses = list(setup.config.buses), network.layout.buses
+
+    def first_bus(vertex: int, passed: set[int]) -> int:
+        passed.add(vertex)
+        onward = (each for each in np.flatnonzero(linked[vertex]).tolist() if each not in passed)
+        return vertex if vertex < buses else min((first_bus(each, passed) for each in onward), default=buses - 1)
+
+    linked = network.switched(np.flatnonzero(~network.closed)).adjacency()
+    for junction in range(buses, network.vertices):
+        around = sorted(first_bus(each, {junction}) for each in np.flatnonzero(linked[junction]).tolist())
+        name = "junction " + "/".join(names[bus] for bus in around[:3])
+        while name in names:
+            name += "′"
+        names.append(name)
+    return names
+
+
+def detection_limits(fit: Fit, z: Complex) -> Real:
+    """For each section, the share by which its impedance must step to be told from a normal tuple at the load of `z`."""
+    model, network = fit.model, fit.model.network
+    flows = model.circuit.state[network.vertices :] @ z[model.ports.inputs]
+    drops = np.einsum("epq,eq,epn->ne", network.impedances, flows, model.circuit.response[network.vertices :])
+    shown = np.linalg.norm(whitener(fit.point.noise.across(1)) @ drops[model.ports.rows], axis=0)
+    return np.sqrt(thresholds.PRICES["impedance"] + thresholds.MARGIN) * np.hypot(
+        1 / (shown + 1e-30), thresholds.HEATING
+    )
+
+
+def sections_and_branches(setup: Setup, fit: Fit, latest: Complex) -> tuple[list[Section], list[Branch]]:
+    """Each in the order of its buses. `latest` is the newest tuple."""
+    network, limits = fit.model.network, detection_limits(fit, latest)
+    names, sections, branches = vertex_names(setup, network), [], {}
+    for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
+        (a, b), terms = sorted(network.pairs[k].tolist()), network.z.shape[1]
+        slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
+        deviations = fit.uncertainty.deviations(slopes, fit.model.spans[2].start + terms * k + np.arange(terms))
+        fields = _impedance(
+            setup, network.impedances[k], deviations, network.conductors[k], network.base[network.pairs[k, 1]]
+        )
+        fields |= {"from_bus": names[a], "to_bus": names[b], "doubtful": bool(fit.uncertainty.doubtful[k])}
+        fields |= _ratio(fit, k) | {"smallest_change": float(limits[k]) if limits[k] < 1e6 else None}
+        sections.append(Section(**fields, kind="transformer" if network.transformers[k] else "line"))
+        if fit.reduction.direct[k]:
+            branches[a, b] = Branch(**fields)
+    branches |= dict(_around_junctions(setup, fit))
+    return sections, [branches[pair] for pair in sorted(branches)]
+
+
+def _around_junctions(setup: Setup, fit: Fit) -> Iterator[tuple[tuple[int, int], Branch]]:
+    """Y joins all the buses around an eliminated junction. With Y_ba = −α / z, Δz = z ΔY z / α."""
+    network, layout, reduced = fit.model.network, fit.model.layout, fit.reduction
+    phase = np.nonzero(layout.phases)[1]
+    for buses, inside in reduced.clusters:
+        for a, b in combinations(buses.tolist(), 2):
+            shared, (high, low) = (
+                layout.phases[a] & layout.phases[b],
+                sorted((a, b), key=lambda bus: -abs(layout.base[bus])),
+            )
+            rows, columns = (np.flatnonzero((layout.bus_of == bus) & shared[phase]) for bus in (low, high))
+            block = reduced.y[np.ix_(rows, columns)]
+            if not block.size or not block.diagonal().all():
+                continue
+            crossed = np.flatnonzero(inside & network.transformers)[:1] if layout.base[a] != layout.base[b] else []
+            alpha = network.ratio[crossed[0], 0][shared].mean() if len(crossed) else 1
+            z, slopes = (
+                np.zeros((len(shared),) * 2, complex),
+                np.zeros((len(shared), len(shared), len(reduced.slopes.left)), complex),
+            )
+            z[np.ix_(shared, shared)] = own = -alpha * np.linalg.inv(block)
+            left, right = reduced.slopes.left[:, rows] @ own.T, reduced.slopes.right[:, columns] @ own
+            slopes[np.ix_(shared, shared)] = np.einsum("kp,kq->pqk", left, right) / alpha
+            fields = _impedance(setup, z, fit.uncertainty.deviations(slopes), shared, layout.base[low])
+            doubtful = bool(
+                (fit.uncertainty.doubtful & inside & ~fit.uncertainty.untold[network.pairs].all(axis=1)).any()
+            )
+            names = {"from_bus": setup.config.buses[a], "to_bus": setup.config.buses[b]}
+            yield (
+                (a, b),
+                Branch(**names, **fields, doubtful=doubtful, **(_ratio(fit, crossed[0]) if len(crossed) else {})),
+            )
+
+
+def _impedance(setup: Setup, z: Complex, deviations: tuple[Real, Real], phases: Mask, base: complex) -> dict[str, Any]:
+    """In ohms at this voltage level, from matrices over all phases that are referred to the first bus."""
+    ohms = (abs(base) ** 2 * each[np.ix_(phases, phases)] for each in (z.real, z.imag, *deviations))
+    if setup.config.phases != "abc":
+        return dict(zip(("r_ohm", "x_ohm", "r_sd", "x_sd"), (each.item() for each in ohms), strict=True))
+    matrices = dict(zip(("r_ohm", "x_ohm", "r_sd", "x_sd"), (each.tolist() for each in ohms), strict=True))
+    return matrices | {"phases": "".join(compress("abc", phases))}
+
+
+def _ratio(fit: Fit, section: int) -> dict[str, Any]:
+    """High over low voltage, as the mean over the phases. A line has none."""
+    network, phases = fit.model.network, fit.model.network.conductors[section]
+    if not network.transformers[section]:
+        return {}
+    alpha, (high, low) = network.ratio[section, 0][phases].mean(), network.base[network.pairs[section]]
+    where = (
+        fit.model.spans[3].start + network.ratio[0].size * network.transformers[:section].sum() + np.flatnonzero(phases)
+    )
+    deviation, ratio = (
+        fit.uncertainty.deviations(np.full(len(where), 1 / len(where) / alpha), where)[0],
+        high / low / alpha,
+    )
+    return {
+        "ratio": float(abs(ratio)),
+        "ratio_sd": float(abs(ratio) * deviation),
+        "shift_deg": float(np.angle(ratio, deg=True)),
+    }

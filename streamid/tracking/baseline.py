@@ -1,0 +1,139 @@
+"""The model that new tuples are held against, and the quick tests that every tuple gets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.noise import Noise, whitener
+from streamid.tracking import thresholds
+from streamid.tracking.samples import Sample, columns
+
+Channels = frozenset[int]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The tests take the residual's change, W A (Z_after − Z_before), since its level moves with the weather."""
+
+    model: Model
+    variance: Real  # of each of its parameters
+    doubtful: Mask  # of its sections
+    noise: Noise
+    mean: Complex  # each channel's, which stands in for it while it is excluded
+    scale: Real  # each channel's rms value
+    excitation: Complex  # (node, node): the scatter of the changes of current that the model was learned from
+    frames: float  # in the tuples that it was learned from
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        problem, variance = fit.point.problem, fit.uncertainty.covariance.diagonal().real.copy()
+        known = fit.model, variance, fit.uncertainty.doubtful, fit.point.noise
+        return cls(*known, problem.moments.mean, problem.scale, problem.excitation, problem.moments.frames)
+
+    def read(self, samples: Sequence[Sample], excluded: Channels) -> Complex:
+        """(channel, sample). An excluded channel reads its mean, and a bus without voltage reads zero."""
+        z = columns(samples)
+        if excluded:
+            z[list(excluded)] = self.mean[list(excluded), None]
+        if self._has_dead_buses:
+            dead = self.model.dead[:, None] & self.without_voltage(z)
+            z[dead[self.model.layout.bus_of_channel]] = 0
+        return z
+
+    def without_voltage(self, z: Complex) -> Mask:
+        """(bus, sample)."""
+        layout = self.model.layout
+        live = np.zeros((layout.buses, z.shape[1]), bool)
+        np.logical_or.at(live, layout.bus_of, (np.abs(z) > thresholds.DEAD * self.scale[:, None])[layout.nodes :])
+        return ~live
+
+    def is_outlier(self, before: Sample, after: Sample, excluded: Channels) -> bool:
+        """The χ² test of the change as a whole, and along each channel and each section. It allows for no gap."""
+        z = self.read((before, after), excluded)
+        cost = np.abs(self._detector(excluded) @ (z[:, 1] - z[:, 0])) ** 2
+        allowed = max(1, self.frames / min(before.frames, after.frames))
+        return bool(cost.max() > allowed * thresholds.ALARM or cost[: self._rows].sum() > allowed * self._limit)
+
+    def is_drifting(self, before: Sample, after: Sample, excluded: Channels) -> bool:
+        """Whether one voltage has turned away from the others, over about `LAG` tuples."""
+        z, (reader, deviation) = self.read((before, after), excluded), self._voltage_errors(excluded)
+        voltages = z[len(reader) :, 1]
+        turn = np.abs((reader @ (z[:, 1] - z[:, 0]) * voltages.conj()).imag) / self.scale[len(reader) :] ** 2
+        return bool((turn > deviation).any())
+
+    def errors(self, z: Complex, channels: list[int], excluded: Channels, cov: Complex) -> tuple[Complex, Real]:
+        """The errors (channel, column) of these channels that best explain the residual of `z`, and what each column gains."""
+        reader = self.whitener(cov, excluded - set(channels)) @ self.model.constraint
+        errors = np.linalg.lstsq(reader[:, channels], reader @ z, rcond=1e-12)[0]
+        return errors, np.linalg.norm(reader[:, channels] @ errors, axis=0) ** 2
+
+    def whitener(self, cov: Complex, excluded: Channels) -> Complex:
+        return whitener(cov, self.model.constraint[:, sorted(excluded)])
+
+    def device(self, channel: int) -> Index:
+        """The measured channels at this one's bus."""
+        layout = self.model.layout
+        measured = np.append(layout.metered, np.ones(layout.nodes, bool))
+        return np.flatnonzero((layout.bus_of_channel == layout.bus_of_channel[channel]) & measured)
+
+    def leverage(self, changes: Complex) -> Real:
+        """Of each column: how much of what is known in its direction it would be, if it were learned from."""
+        return np.linalg.norm(self._inverse_excitation @ changes[: self.model.layout.nodes], axis=0) ** 2
+
+    def _detector(self, excluded: Channels) -> Complex:
+        """From a change of Z to the whitened residual, and then to its parts along the channels and the sections."""
+        if ("detector", excluded) not in self._cache:
+            model, weights = self.model, self.whitener(self.noise.across(1), excluded)
+            sections = model.circuit.response[model.network.vertices :].reshape(-1, model.layout.nodes)
+            reader = weights @ model.constraint
+            directions = _unit(np.hstack([reader, weights @ sections[:, model.ports.rows].T]))
+            directions[:, list(excluded)] = 0
+            self._remember("detector", excluded, (np.vstack([reader, directions.conj().T @ reader]),))
+        return self._cache["detector", excluded][0]
+
+    def _voltage_errors(self, excluded: Channels) -> tuple[Complex, Complex]:
+        """From a change of Z to the error of each voltage that would explain it, and the turn that is too much."""
+        if ("voltages", excluded) not in self._cache:
+            nodes = self.model.layout.nodes
+            reader = self.whitener(self.noise.across(thresholds.LAG), excluded) @ self.model.constraint
+            size = np.linalg.norm(reader[:, nodes:], axis=0) + 1e-100
+            limit = np.maximum(np.sqrt(thresholds.ALARM / 2) / size / self.scale[nodes:], thresholds.SLOWEST_DRIFT)
+            self._remember("voltages", excluded, (_unit(reader[:, nodes:]).conj().T @ reader / size[:, None], limit))
+        reader, limit = self._cache["voltages", excluded]
+        return reader, limit
+
+    def _remember(self, name: str, excluded: Channels, value: tuple[Complex, ...]) -> None:
+        if len(self._cache) > 16:
+            self._cache.clear()
+        self._cache[name, excluded] = value
+
+    @cached_property
+    def _cache(self) -> dict[tuple[str, Channels], tuple[Complex, ...]]:
+        return {}
+
+    @cached_property
+    def _inverse_excitation(self) -> Complex:
+        floor = 1e-9 * self.excitation.diagonal().real + (1e-6 * self.scale[: len(self.excitation)].max()) ** 2
+        return whitener(self.excitation + np.diag(floor))
+
+    @cached_property
+    def _has_dead_buses(self) -> bool:
+        return bool(self.model.dead.any())
+
+    @cached_property
+    def _rows(self) -> int:
+        return len(self.model.ports.rows)
+
+    @cached_property
+    def _limit(self) -> float:
+        return thresholds.chi_square_limit(self._rows)
+
+
+def _unit(directions: Complex) -> Complex:
+    return directions / (np.linalg.norm(directions, axis=0) + 1e-150)

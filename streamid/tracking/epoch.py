@@ -1,0 +1,130 @@
+"""The tuples of one state of the grid, and the model that is fitted to them on a schedule counted in tuples."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Self
+
+import numpy as np
+
+from streamid.arrays import Complex, Mask
+from streamid.estimation.moments import RunningMoments
+from streamid.estimation.refined.fit import Fit, refine
+from streamid.estimation.refined.least_squares import Diverged, watched
+from streamid.estimation.refined.memory import Memory
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.problem import Problem
+from streamid.tracking import screening, thresholds
+from streamid.tracking.baseline import Baseline
+from streamid.tracking.samples import Sample, columns
+from streamid.tracking.setup import Setup
+
+
+@dataclass
+class Epoch:
+    """Without a baseline, tuples are held back and screened against each other, since one spike would ruin Σ_Z."""
+
+    setup: Setup
+    moments: RunningMoments
+    due: int  # the number of tuples at which to fit next
+    t_start: float | None = None  # of its first tuple
+    held: list[Sample] = field(default_factory=list)
+    baseline: Baseline | None = None  # the last fit that held
+    memory: Memory | None = None  # of the epochs before,
+    remembered: int = 0  # the tuples that went into it,
+    remembered_since: float | None = None  # and the time of the first
+    outliers: int = 0  # tuples that were left out, in all epochs so far
+
+    @classmethod
+    def empty(cls, setup: Setup, due: int = 0) -> Self:
+        moments = RunningMoments.empty(len(setup.channels), setup.decay)
+        return cls(setup, moments, max(due, thresholds.first_fit(setup.layout.nodes)))
+
+    @property
+    def model(self) -> Model | None:
+        """Where the next fit starts."""
+        return self.baseline.model if self.baseline else self.memory.model if self.memory else None
+
+    @property
+    def tuples(self) -> int:
+        return self.moments.tuples + len(self.held)
+
+    def add(self, samples: Iterable[Sample]) -> None:
+        """Take complete tuples that have been screened."""
+        for sample in samples:
+            self.t_start = sample.t if self.t_start is None else min(sample.t, self.t_start)
+            self.moments.update(sample.z, sample.frames, sample.t, sample.follows)
+
+    def hold(self, sample: Sample) -> None:
+        """Take a complete tuple that has not."""
+        self.held.append(sample)
+        if len(self.held) >= thresholds.screening_batch(self.setup.layout.nodes):
+            self._release(self.screened())
+
+    def screened(self) -> list[Sample]:
+        """The held tuples less their spikes. While they are all there is, only those since the last jump count."""
+        if not self.held:
+            return []
+        kept = list(compress(self.held, ~screening.spikes(columns(self.held), self.moments.read())))
+        with suppress(Diverged), watched():
+            for _ in range(3):  # A large jump hides the smaller ones.
+                jumps = screening.jumps(columns(kept), self.problem(kept)) & [sample.follows for sample in kept]
+                kept = [
+                    replace(sample, follows=False) if jump else sample for sample, jump in zip(kept, jumps, strict=True)
+                ]
+                if not jumps.any():
+                    break
+        last = max((k for k, sample in enumerate(kept) if not sample.follows), default=0)
+        return kept if self.moments.tuples else kept[last:]
+
+    def problem(self, more: Sequence[Sample] = ()) -> Problem:
+        """Of the moments with these tuples added."""
+        moments = self.moments.copy()
+        for sample in more:
+            moments.update(sample.z, sample.frames, sample.t, sample.follows)
+        start = self.remembered_since or self.t_start or (more[0].t if more else 0)
+        days, faded = ((moments.last_t or np.inf) - start) / 86400, self.setup.decay**moments.tuples
+        return Problem(moments.read(), self.setup.layout, self.memory, faded, days=days)
+
+    def refit(self, pending: Sequence[Sample] = ()) -> Fit | None:
+        """Fit afresh, topology included. A fit that leaves voltages or current unexplained is no baseline."""
+        kept = self.screened()
+        problem = self.problem([*kept, *pending])
+        is_enough = self.memory or problem.moments.count >= 0.9 * thresholds.first_fit(self.setup.layout.nodes)
+        fit = self._without_memory(problem, refine(problem, self.model)) if is_enough else None
+        self.baseline = Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.unmetered) else None
+        if self.baseline:
+            self._release(kept)
+        count = self.tuples + len(pending)
+        self.due = max(count + min(count if self.baseline else count // 2, thresholds.LONGEST_WAIT), count + 2)
+        return fit
+
+    def reversed_currents(self) -> Mask:
+        with suppress(Diverged), watched():
+            return screening.reversed_currents(self.problem(self.screened()))
+        return np.zeros(len(self.setup.channels), bool)
+
+    def rescale(self, factors: Complex) -> None:
+        self.moments.rescale(factors)
+        self.held = [replace(sample, z=sample.z * factors) for sample in self.held]
+
+    def _without_memory(self, problem: Problem, fit: Fit | None) -> Fit | None:
+        """A memory fixes the topology. So it is let go once this epoch alone gives a sound fit, and a better network."""
+        is_sound = bool(fit and fit.is_sound)
+        enough = max(thresholds.first_fit(self.setup.layout.nodes), self.remembered // 2 if is_sound else 0)
+        if not self.memory or problem.moments.count < enough:
+            return fit
+        alone = refine(replace(problem, memory=None))
+        if (
+            not alone
+            or not alone.is_sound
+            or (fit and is_sound and alone.model.network.closed.sum() == fit.model.network.closed.sum())
+        ):
+            return fit
+        self.memory, self.remembered, self.remembered_since = None, 0, None
+        return alone
+
+    def _release(self, kept: list[Sample]) -> None:
+        self.add(kept)
+        self.outliers, self.held = self.outliers + len(self.held) - len(kept), []

@@ -1,0 +1,37 @@
+"""An unmetered capacitor bank or reactor was switched. That is no event, and the lines are what they were."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complex
+from streamid.tracking.diagnosis import Diagnosis
+from streamid.tracking.evidence import Evidence, angle_price
+from streamid.tracking.hypotheses.fitting import fit_step, shortlist, terms, through_loop
+from streamid.tracking.thresholds import PRICES
+
+_WIDTH = 0.03  # radians, by which its current may differ from a purely reactive one
+_OTHER_LOAD = 24  # what it costs at most to be any other steady load
+
+
+@dataclass(frozen=True)
+class Capacitor:
+    promise: float
+    bus: int
+    first: Complex  # the terms of its admittance
+
+    def fit(self, evidence: Evidence) -> Diagnosis:
+        model = evidence.model
+        free, trace = terms(model, model.spans[1], [self.bus]), model.layout.basis.sum(axis=1)
+        found = fit_step(evidence, model, free, np.full(len(free), np.abs(self.first).max()), self.first)
+        angle = angle_price(found.step[free] @ trace, found.variance[free] @ trace, 1j, _WIDTH)
+        return Diagnosis(score=found.trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD), fits=found.trial.fits)
+
+
+def propose(evidence: Evidence) -> Iterator[Capacitor]:
+    model = evidence.model
+    steps = evidence.steps(model.spans[1], len(model.layout.basis))
+    gains = steps.statistic - PRICES["capacitor"]
+    for bus in shortlist(gains, 2):
+        yield Capacitor(gains[bus], bus, through_loop(steps.estimate[bus], model.circuit.own[bus, :, bus], model))

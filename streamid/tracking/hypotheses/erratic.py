@@ -1,0 +1,74 @@
+"""Some channels say nothing any more: they are frozen or zero, their clock has run off, or they are plain wrong."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Complex
+from streamid.formats.events import FaultKind
+from streamid.tracking.diagnosis import Diagnosis
+from streamid.tracking.evidence import Evidence, Step
+from streamid.tracking.hypotheses.fitting import shortlist
+from streamid.tracking.thresholds import PRICES
+
+_FROZEN = 20  # of the price is waived for a channel that has sent one magnitude, as no live one does
+_ZERO = 1e-3  # of a channel's usual size
+
+
+@dataclass(frozen=True)
+class Erratic:
+    promise: float
+    channels: list[int]
+    price: float
+
+    def fit(self, evidence: Evidence) -> Diagnosis:
+        trial = evidence.trial(Step(ignored=frozenset(self.channels)))
+        devices = set(evidence.model.layout.bus_of_channel[self.channels].tolist())
+        blames = ("device", *sorted(devices))
+        return Diagnosis(score=trial.score + self.price, fits=trial.fits, blames=blames, faults=self._kinds(evidence))
+
+    def _kinds(self, evidence: Evidence) -> dict[int, FaultKind]:
+        baseline, read, kinds = evidence.baseline, evidence.z[self.channels, 1:], dict[int, FaultKind]()
+        since = evidence.z[:, 1:] - evidence.z[:, :1]
+        errors = baseline.errors(since, self.channels, evidence.excluded, baseline.noise.changes)[0]
+        for channel, reading, error in zip(self.channels, read, errors, strict=True):
+            gain = np.log((reading + 1e-100) / (reading - error + 1e-100))
+            if np.abs(reading).max() < _ZERO * baseline.scale[channel]:
+                kinds[channel] = "zero"
+            elif evidence.is_frozen[channel]:
+                kinds[channel] = "frozen"
+            elif channel >= len(since) // 2 and np.linalg.norm(gain.imag) > 2 * np.linalg.norm(gain.real):
+                # The clock is the device's, though it shows in the voltage first.
+                kinds |= dict.fromkeys(baseline.device(channel).tolist(), "clock")
+            else:
+                kinds.setdefault(channel, "erratic")
+        return kinds
+
+
+def propose(evidence: Evidence) -> Iterator[Erratic]:
+    """Single channels, whole devices, and the best device with a second one."""
+    layout = evidence.model.layout
+    directions = evidence.normal.after[1].whitener @ evidence.model.constraint
+    usable = evidence.model.constraint.any(axis=0) & ~np.isin(np.arange(2 * layout.nodes), list(evidence.excluded))
+    devices = [np.flatnonzero(usable & (layout.bus_of_channel == bus)).tolist() for bus in range(layout.buses)]
+
+    def best(groups: list[list[int]], count: int) -> list[Erratic]:
+        found = [_hypothesis(evidence, directions, group) for group in groups if 0 < len(group) < len(directions)]
+        return [found[k] for k in shortlist(np.array([each.promise for each in found]), count)]
+
+    yield from best([[channel] for channel in np.flatnonzero(usable).tolist()], 3)
+    yield from (whole := best([device for device in devices if len(device) > 1], 2))
+    if whole:
+        yield from best([whole[0].channels + other for other in devices if not set(other) & set(whole[0].channels)], 1)
+
+
+def _hypothesis(evidence: Evidence, directions: Complex, channels: list[int]) -> Erratic:
+    """Each channel is given the noise that fits it best, in the jump and in the changes, and is charged for that."""
+    cost = np.abs(np.linalg.qr(directions[:, channels])[0].conj().T @ evidence.residual) ** 2
+    changes = cost[:, 1:].mean(axis=1) if cost.shape[1] > 1 else np.zeros(len(channels))
+    price = cost.size + np.log1p(cost[:, 0]).sum() + (cost.shape[1] - 1) * np.log(np.maximum(changes, 1)).sum()
+    devices = len(set(evidence.model.layout.bus_of_channel[channels].tolist()))
+    has_stopped = evidence.is_frozen[channels] & (evidence.baseline.mean[channels] != 0)
+    price += devices * PRICES["erratic"] + 2 * (len(channels) - devices) - _FROZEN * has_stopped.all()
+    return Erratic(float(cost.sum() - evidence.tolerated - price), channels, float(price))

@@ -1,0 +1,74 @@
+"""One channel reads a steady multiple of the truth, or has stopped doing so."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.formats.events import FaultKind
+from streamid.tracking.diagnosis import Diagnosis
+from streamid.tracking.evidence import Evidence, Step, angle_price
+from streamid.tracking.hypotheses.fitting import shortlist
+from streamid.tracking.thresholds import PRICES, SATURATION
+
+_WIDTH = 0.1  # radians, by which the error may differ from a real one
+_OTHER_ANGLE = 8  # what any other angle costs at most
+_NEAR = 0.05  # to −1 for a reversed channel, and to 0 for one that nothing can be made of
+
+
+@dataclass(frozen=True)
+class Ratio:
+    promise: float
+    channel: int
+    factor: complex  # that corrects it
+    price: float
+    is_exact: bool  # as when it is reversed, or back to what it was
+
+    def fit(self, evidence: Evidence) -> Diagnosis:
+        factors, free = np.ones(len(evidence.z), complex), np.array([self.channel])
+        factors[self.channel] = self.factor
+        # A gain that has come back is where it was but for saturation. One that is new is expected to be about this far off.
+        deviation = np.array([SATURATION / 10 if self.is_exact else abs(1 - 1 / self.factor)])
+        trial = evidence.trial(Step(free=free, deviation=deviation, factors=factors))
+        factor, variance = (
+            self.factor if self.is_exact else self.factor / (1 + trial.step[0]),
+            trial.covariance[0, 0].real,
+        )
+        angle = 0 if self.is_exact else min(angle_price(1 / factor - 1, variance, 1, _WIDTH), _OTHER_ANGLE)
+        step, variances = np.zeros(len(evidence.model.parameters), complex), np.zeros(len(evidence.model.parameters))
+        step[self.channel], variances[self.channel] = -np.log(factor), variance
+        kind: FaultKind = "reversed" if factor * evidence.corrections[self.channel] == -1 else "ratio"
+        is_clock = (
+            self.channel >= len(factors) // 2 and abs(np.angle(factor)) > 3 * abs(abs(factor) - 1) and not self.is_exact
+        )
+        return Diagnosis(
+            score=trial.score + self.price + angle,
+            fits=trial.fits,
+            blames=("device", evidence.model.layout.bus_of_channel[self.channel]),
+            step=step,
+            variance=variances,
+            faults=dict.fromkeys(evidence.baseline.device(self.channel).tolist(), "clock")
+            if is_clock
+            else {self.channel: kind},
+            factors={} if is_clock else {self.channel: factor},
+        )
+
+
+def propose(evidence: Evidence) -> Iterator[Ratio]:
+    model = evidence.model
+    steps = evidence.steps(model.spans[0], 1)
+    gains = np.where(evidence.is_frozen, 0, steps.statistic - PRICES["ratio"])
+    gains[list(evidence.excluded)] = 0
+    # The step multiplies an output's prediction, but an input's reading.
+    is_input = np.isin(np.arange(len(gains)), model.ports.inputs)
+    for channel in shortlist(gains):
+        step = complex(steps.estimate[channel, 0])
+        if _NEAR < abs(scaled := 1 - step if is_input[channel] else 1 + step) < 1 / _NEAR:
+            factor = scaled if is_input[channel] else 1 / scaled
+            yield Ratio(gains[channel], channel, factor, PRICES["ratio"], False)
+            if abs(factor + 1) < _NEAR + 3 * np.sqrt(steps.covariance[channel, 0, 0].real):
+                yield Ratio(gains[channel] + 1, channel, -1, PRICES["ratio"], True)
+    for channel in np.flatnonzero(evidence.corrections != 1).tolist():
+        if channel not in evidence.excluded:
+            promise = steps.statistic[channel] - PRICES["return"]
+            yield Ratio(promise, channel, 1 / evidence.corrections[channel], PRICES["return"], True)

@@ -1,0 +1,138 @@
+"""A line has opened, a tie has closed, or both at once, which moves load from one path to another."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamid.arrays import Complex, Index, Real
+from streamid.estimation.refined.least_squares import differences
+from streamid.estimation.refined.model import Model
+from streamid.tracking.diagnosis import Diagnosis
+from streamid.tracking.evidence import Evidence
+from streamid.tracking.hypotheses.fitting import fit_step, shortlist, terms, through_loop
+from streamid.tracking.thresholds import PRICES
+
+_LONGEST = 5  # times the median section, as the prior deviation of a new line's impedance
+_ROUGHNESS = 0.005  # of a gain, which the scan can miss because the impedances are off by a few percent
+_TRANSFERS, _TIES = 12, 6  # that are proposed
+
+
+@dataclass(frozen=True)
+class Switching:
+    promise: float
+    toggled: tuple[int, ...]  # sections that are known, and that open or close
+    tie: tuple[int, int] | None = None  # the vertices of a line that is new
+
+    def fit(self, evidence: Evidence) -> Diagnosis:
+        model = _switched(evidence.model, self.toggled, self.tie)
+        network, typical = model.network, float(np.median(evidence.model.network.sizes))
+        new = list(range(len(evidence.model.network.pairs), len(network.pairs)))
+        lines, shunts = (
+            terms(model, model.spans[2], new),
+            terms(model, model.spans[1], _ends(model, [*self.toggled, *new])),
+        )
+        free = np.append(lines, shunts)
+        deviation = np.append(
+            np.full(len(lines), _LONGEST * typical), np.full(len(shunts), _charging(evidence, typical))
+        )
+        found = fit_step(evidence, model, free, deviation)
+        for _ in range(2 * len(new)):
+            element, z = network.vertices + new[0], model.network.z[new[0]]
+            step = through_loop(found.step[lines], model.circuit.own[element, :, element], model)
+            model = replace(model, network=model.network.with_impedance(new[0], z + step))
+            found = fit_step(evidence, model, free, deviation)
+        trace = np.tile(model.layout.basis.sum(axis=1), len(new))
+        z, variance = found.model.parameters[lines] @ trace, found.variance[lines] @ trace
+        found.step[lines] = found.model.parameters[lines]
+        closes = (~evidence.model.network.closed[list(self.toggled)]).any()
+        price = PRICES["return" if closes else "switching"] + np.log(network.vertices) * (
+            len(self.toggled) + 2 * len(new) - 1
+        )
+        return Diagnosis(
+            score=found.trial.score
+            + price
+            + (abs(z) / _LONGEST / typical) ** 2 / len(trace.nonzero()[0] if new else [0]) ** 2,
+            fits=found.trial.fits and z.real + z.imag >= -3 * np.sqrt(variance),
+            blames=("switching", frozenset(self.toggled), self.tie),
+            model=found.model,
+            is_event=True,
+            step=found.step,
+            variance=found.variance,
+        )
+
+
+def propose(evidence: Evidence) -> Iterator[Switching]:
+    if (evidence.baseline.without_voltage(evidence.z)[:, -1] == evidence.model.dead).all():
+        yield from (replace(each, promise=(1 + _ROUGHNESS) * each.promise - evidence.tolerated) for each in _scan(evidence))
+
+
+def _scan(evidence: Evidence) -> Iterator[Switching]:
+    """Under the old model, a tie shows as a current between its ends, and an opened line as a voltage within it."""
+    model, network, view = evidence.model, evidence.model.network, evidence.normal.after[1]
+    basis, strength, _ = np.linalg.svd(evidence.residual, full_matrices=False)
+    residual = (basis * strength)[:, : 4 * network.phases.shape[1]]
+    live = model.circuit.live
+    possible = np.triu(np.outer(live, live) & ~network.adjacency() & (network.phases @ network.phases.T), 1)
+    free_current = len(evidence.suspects) * network.phases.shape[1]
+
+    ties = _tie_gains(view.left[: network.vertices], residual) * possible - PRICES["switching"] - free_current
+    yield from _with_ties(model, (), ties, _TIES)
+    transfers = []
+    for section in np.flatnonzero(network.closed & live[network.pairs[:, 0]]).tolist():
+        gap = np.linalg.qr(view.left[network.vertices + section][network.conductors[section]].T)[0]
+        along = gap.conj().T @ residual
+        gain = float(np.linalg.norm(along) ** 2) - PRICES["switching"] - free_current
+        # Of a current that is drawn at each vertex, the share that passes through this section.
+        share = np.abs(model.circuit.own[network.vertices + section, :, : network.vertices]).max(axis=(0, 2))
+        if (
+            np.abs(model.circuit.own[network.vertices + section, :, network.vertices + section]).max()
+            * network.sizes[section]
+            > 0.01
+        ):
+            transfers.append(Switching(gain, (section,)))
+        left = view.left[: network.vertices] - view.left[: network.vertices] @ gap.conj() @ gap.T
+        gains = (_tie_gains(left, residual - gap @ along) + gain - free_current) * possible
+        transfers += _with_ties(model, (section,), gains * (np.abs(share[:, None] - share) > 0.05), 3)
+    yield from sorted(transfers, key=lambda each: -each.promise)[:_TRANSFERS]
+
+
+def _tie_gains(left: Complex, residual: Complex) -> Real:
+    """(vertex, vertex): how much of the residual a free current between the two explains, summed over the phases."""
+    gains = np.zeros((len(left),) * 2)
+    for each in left.swapaxes(0, 1):
+        along, size = each.conj() @ residual, differences(each.conj() @ each.T).real
+        gains += differences(along @ along.conj().T).real / (np.abs(size) + 1e-12 * size.max() + 1e-200)
+    return gains
+
+
+def _with_ties(model: Model, opened: tuple[int, ...], gains: Real, count: int) -> Iterator[Switching]:
+    """The best pairs of vertices, and every line that is known to be open."""
+    known = {tuple(sorted(model.network.pairs[k].tolist())): k for k in np.flatnonzero(~model.network.closed).tolist()}
+    best = [divmod(k, len(gains)) for k in shortlist(gains.ravel(), count)]
+    for pair in dict.fromkeys([*best, *(each for each in known if gains[each] > 0)]):
+        if pair in known:
+            yield Switching(gains[pair] + PRICES["switching"] - PRICES["return"], (*opened, known[pair]))
+        else:
+            yield Switching(gains[pair], opened, (pair[0], pair[1]))
+
+
+def _switched(model: Model, toggled: tuple[int, ...], tie: tuple[int, int] | None) -> Model:
+    network = model.network.switched(list(toggled))
+    if tie:
+        z = np.median(network.sizes) * np.exp(0.25j * np.pi) * (model.layout.basis.sum(axis=1) == 1)
+        network = network.with_sections(np.array([tie]), z[None])
+    return replace(model, network=network)
+
+
+def _ends(model: Model, sections: list[int]) -> Index:
+    """The buses that hold these sections' charging. That of a hidden junction is with its neighbours."""
+    ends, linked = np.isin(np.arange(model.network.vertices), model.network.pairs[sections]), model.network.adjacency()
+    hidden = np.arange(len(ends)) >= model.layout.buses
+    return np.flatnonzero((ends | linked[ends & hidden].any(axis=0)) & ~hidden)
+
+
+def _charging(evidence: Evidence, typical: float) -> float:
+    """A generous size, in siemens, for the shunt at one end of a line. A cable may close among overhead lines."""
+    shunt = evidence.model.network.shunt
+    return float(3 * np.abs(shunt.sum(axis=0)).max() / len(shunt) + 3e-5 / typical)

@@ -1,0 +1,51 @@
+"""The tap changer of a transformer within the measured area has moved."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamid.arrays import Index
+from streamid.tracking.diagnosis import Diagnosis
+from streamid.tracking.evidence import Evidence, angle_price
+from streamid.tracking.hypotheses.fitting import fit_step, terms
+from streamid.tracking.thresholds import PRICES
+
+_WIDTH = 0.05  # radians, by which the step may differ from a real one
+_STEP = 0.03  # of the ratio, and of the impedance
+
+
+@dataclass(frozen=True)
+class Tap:
+    promise: float
+    section: int
+    ratios: Index  # where its α and β stand among the parameters
+
+    def fit(self, evidence: Evidence) -> Diagnosis:
+        model, phases = evidence.model, len(self.ratios) // 2
+        free = np.append(self.ratios, terms(model, model.spans[2], [self.section]))
+        deviation = _STEP * np.append(
+            np.ones(2 * phases), np.full(len(free) - 2 * phases, model.network.sizes[self.section])
+        )
+        first = fit_step(evidence, model, free, deviation).step[free]
+        first[phases : 2 * phases] = first[:phases]
+        found = fit_step(evidence, model, free, deviation, first)
+        step, variance = found.step[free[:phases]].mean(), found.variance[free[:phases]].mean()
+        return Diagnosis(
+            score=found.trial.score + PRICES["return"] + angle_price(step, variance, 1, _WIDTH),
+            fits=found.trial.fits,
+            blames=("impedance", self.section),
+            model=found.model,
+            is_event=True,
+            step=found.step,
+            variance=found.variance,
+        )
+
+
+def propose(evidence: Evidence) -> Iterator[Tap]:
+    model = evidence.model
+    if model.network.transformers.any():
+        sections = np.flatnonzero(model.network.transformers).tolist()
+        ratios = np.arange(len(model.parameters))[model.spans[3]].reshape(len(sections), -1)
+        gains = evidence.steps(model.spans[3], ratios.shape[1]).statistic - PRICES["return"]
+        yield from (Tap(*each) for each in zip(gains, sections, ratios, strict=True) if each[0] > 0)

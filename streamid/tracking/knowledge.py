@@ -1,0 +1,169 @@
+"""What is known of a feeder, and how it adapts to a diagnosis. states.py says when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from streamid.arrays import Complex, Mask, Real
+from streamid.errors import listed
+from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.regression import descend
+from streamid.formats.events import TopologyChange, describe_lines
+from streamid.tracking.baseline import Baseline
+from streamid.tracking.changes import Named, differences, named
+from streamid.tracking.channels import ChannelStates
+from streamid.tracking.diagnosis import Diagnosis
+from streamid.tracking.epoch import Epoch
+from streamid.tracking.evidence import Evidence
+from streamid.tracking.journal import Journal
+from streamid.tracking.samples import Sample
+from streamid.tracking.setup import Setup
+
+_HISTORY = 200  # scheduled fits
+_FIRST_REFIT = 4  # tuples after a change
+
+
+@dataclass
+class Knowledge:
+    setup: Setup
+    channels: ChannelStates
+    epoch: Epoch
+    history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
+
+    @classmethod
+    def none(cls, setup: Setup) -> Self:
+        return cls(setup, ChannelStates.healthy(Journal(setup)), Epoch.empty(setup))
+
+    @property
+    def journal(self) -> Journal:
+        return self.channels.journal
+
+    @property
+    def baseline(self) -> Baseline:
+        assert self.epoch.baseline
+        return self.epoch.baseline
+
+    def evidence(self, before: Sample, suspects: Sequence[Sample]) -> Evidence:
+        channels = self.channels
+        return Evidence(
+            self.baseline, before, suspects, channels.excluded, channels.corrections, self.setup.config.window
+        )
+
+    def learn(self, samples: Sequence[Sample]) -> None:
+        """Add tuples that fit to the moments, unless a channel is excluded."""
+        if not self.channels.excluded:
+            self.epoch.add(samples)
+
+    def refit(self, epoch: Epoch, pending: Sequence[Sample] = ()) -> Fit | None:
+        """The scheduled fit of this epoch or of a rival. Before the first, currents that are reversed are turned."""
+        if not epoch.model and self.setup.config.tracking and (wrong := epoch.reversed_currents()).any():
+            epoch.rescale(np.where(wrong, -1 + 0j, 1))
+            for channel in np.flatnonzero(wrong).tolist():
+                self.channels.correct(channel, -1, epoch.t_start or epoch.held[0].t)
+        if (fit := epoch.refit(pending)) and epoch is self.epoch:
+            self.history = [*self.history[1 - _HISTORY :], (self.journal.now, fit.reduction.rel_error)]
+        return fit
+
+    def adapt(self, ranked: Sequence[Diagnosis], samples: Sequence[Sample], since: float) -> list[Sample]:
+        """Act on the best diagnosis, and return these tuples as they are read from now on.
+
+        If it has rivals and is no switching, nothing is named, and all that any of them blames is learned anew.
+        """
+        best, baseline = ranked[0], self.baseline
+        if len(ranked) > 1 and not _is_switching(best, baseline):
+            steps = [
+                (each.step, each.variance)
+                for each in ranked
+                if each.step is not None and not _is_switching(each, baseline)
+            ]
+            if steps:
+                self.begin_epoch(
+                    baseline.model, sum(np.abs(2 * step) ** 2 + variance for step, variance in steps), baseline.doubtful
+                )
+        elif best.model and best.step is not None and best.variance is not None:
+            doubtful = np.append(
+                baseline.doubtful, np.zeros(len(best.model.network.pairs) - len(baseline.doubtful), bool)
+            )
+            doubtful |= _toggled(best.model, baseline) & (len(ranked) > 1)
+            # The tuples will tell the step again, unless they cannot be learned from.
+            self.begin_epoch(
+                best.model, best.variance + np.abs(best.step) ** 2 * (not self.channels.excluded), doubtful
+            )
+            if best.is_event:
+                self.announce(named(baseline.model, best.model), since)
+        else:
+            if best.variance is not None and any(factor != -1 for factor in best.factors.values()):
+                self.begin_epoch(baseline.model, 4 * best.variance, baseline.doubtful)
+            for channel, kind in best.faults.items():
+                if channel in best.factors:
+                    self.channels.correct(channel, best.factors[channel], since)
+                elif channel not in self.channels.excluded:
+                    self.channels.exclude(channel, kind, since)
+            factors = np.array([best.factors.get(channel, 1) for channel in range(len(self.setup.channels))])
+            samples = [replace(sample, z=sample.z * factors) for sample in samples]
+        return [replace(samples[0], follows=False), *samples[1:]]
+
+    def take_back(self, channels: list[int], factors: Complex, samples: Sequence[Sample]) -> tuple[Sample, ...]:
+        """Use these excluded channels again, after these factors. Returns the tuples as they are read from now on."""
+        every, variance = np.ones(len(self.setup.channels), complex), np.zeros(len(self.baseline.variance))
+        every[channels], variance[channels] = factors, np.abs(factors - 1) ** 2
+        if variance.any():
+            self.begin_epoch(self.baseline.model, variance, self.baseline.doubtful)
+        for channel, factor in zip(channels, factors, strict=True):
+            if factor == 1:
+                self.channels.restore(channel, samples[0].t)
+            else:
+                self.channels.correct(channel, factor, samples[0].t)
+        return tuple(replace(sample, z=sample.z * every, follows=k > 0) for k, sample in enumerate(samples))
+
+    def begin_epoch(self, model: Model, variance: Real, doubtful: Mask) -> None:
+        """The tuples so far become a memory. `model` is the baseline's after a step, and `variance` is that step's."""
+        old, baseline = self.epoch, self.baseline
+        point, known = descend(old.problem(), baseline.model), model.positions_of(baseline.model)
+        learned, uncertain = np.zeros(len(variance), complex), variance + 1e-30
+        learned[known] = point.model.parameters - baseline.model.parameters
+        memory = point.memory(baseline.doubtful).after(model.moved(learned), uncertain, doubtful)
+        uncertain[known] = np.minimum(uncertain[known], np.abs(model.parameters[known]) ** 2) + baseline.variance
+        self.epoch = replace(
+            Epoch.empty(self.setup),
+            due=_FIRST_REFIT,
+            baseline=replace(baseline, model=memory.model, variance=uncertain, doubtful=doubtful),
+            memory=memory,
+            remembered=old.remembered + old.tuples,
+            remembered_since=old.remembered_since or old.t_start,
+            outliers=old.outliers,
+        )
+
+    def start_over(self, rival: Epoch, since: float) -> None:
+        """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
+        old, self.epoch = self.epoch, replace(rival, outliers=rival.outliers + self.epoch.outliers)
+        if (
+            old.baseline
+            and not old.baseline.doubtful.any()
+            and any(map(len, found := differences(old.baseline, self.baseline)))
+        ):
+            self.announce(found, since)
+
+    def announce(self, change: Named, since: float) -> None:
+        opened, closed, changed = map(self.setup.named, change)
+        dead = [self.setup.config.buses[bus] for bus in np.flatnonzero(self.baseline.model.dead)]
+        self.journal.record(TopologyChange, since, opened=opened, closed=closed, changed=changed, dead=dead)
+
+    def describe(self, diagnosis: Diagnosis) -> str:
+        if diagnosis.model:
+            return describe_lines(*map(self.setup.named, named(self.baseline.model, diagnosis.model)))
+        if diagnosis.faults:
+            return f"{listed(self.setup.channels[each] for each in diagnosis.faults)} {'are' if len(diagnosis.faults) > 1 else 'is'} faulty"
+        return "a capacitor or an unmetered load was switched"
+
+
+def _toggled(model: Model, baseline: Baseline) -> Mask:
+    was = baseline.model.network.closed
+    return model.network.closed != np.append(was, np.zeros(len(model.network.closed) - len(was), bool))
+
+
+def _is_switching(diagnosis: Diagnosis, baseline: Baseline) -> bool:
+    return diagnosis.model is not None and bool(_toggled(diagnosis.model, baseline).any())

@@ -1,0 +1,141 @@
+"""Between a feeder and the snapshot's schema. Each pair of functions is one object's way out and back."""
+
+from msgspec.structs import astuple
+
+from streamid.estimation.moments import RunningMoments
+from streamid.estimation.refined.memory import Memory
+from streamid.estimation.refined.model import Model, Ports
+from streamid.estimation.refined.network import Network
+from streamid.estimation.refined.noise import Noise
+from streamid.formats.drops import Drop
+from streamid.formats.frames import Frames
+from streamid.tracking.baseline import Baseline
+from streamid.tracking.channels import ChannelStates, Fault
+from streamid.tracking.epoch import Epoch
+from streamid.tracking.feeder import Feeder, Tally
+from streamid.tracking.journal import Journal
+from streamid.tracking.knowledge import Knowledge
+from streamid.tracking.samples import Sample
+from streamid.tracking.setup import Setup
+from streamid.tracking.snapshot import schema
+from streamid.tracking.states import Learning, Monitoring, Relearning, State, Suspecting
+from streamid.tracking.tracker import Tracker
+from streamid.windows.timeline import TimelineState, Window
+
+
+def stored(feeder: Feeder) -> schema.Snapshot:
+    known, line, tally = feeder.tracker.known, feeder.timeline.save(), feeder.tally
+    journal, channels = known.journal, known.channels
+    windows = {
+        index: schema.Window(
+            index, w.opened, w.touched, w.readings, [schema.Messages(p.t, p.size, p.channel, p.value) for p in w.parts]
+        )
+        for index, w in line.open.items()
+    }
+    faults = {channel: schema.Fault(each.kind, each.since, each.corrected) for channel, each in channels.faults.items()}
+    counts = tally.windows, tally.unusable_windows, tally.windows_without_tuple
+    return schema.Snapshot(
+        identity=feeder.setup.identity,
+        drops={str(reason): count for reason, count in feeder.drops.counts.items()},
+        timeline=schema.Timeline(windows, line.spans, line.last_closed, line.trusted, line.trusted_at, line.messages),
+        tally=schema.Tally(tally.completeness, tally.t_end, *counts, tally.unbalance),
+        events=schema.Events(journal.recent, journal.unread, journal.counts, journal.now),
+        channels=schema.Channels(channels.corrections, channels.missed_windows, channels.missed_frames, faults),
+        epoch=_stored_epoch(known.epoch),
+        state=_stored_state(feeder.tracker.state),
+        error_history=known.history,
+        revision=feeder.tracker.revision,
+    )
+
+
+def restore(feeder: Feeder, data: schema.Snapshot) -> None:
+    setup, (windows, *line), (*arrays, faults) = feeder.setup, astuple(data.timeline), astuple(data.channels)
+    opened = {k: Window(*astuple(w)[:4], [Frames(*astuple(part)) for part in w.parts]) for k, w in windows.items()}
+    feeder.timeline.restore(TimelineState(opened, *line))
+    feeder.drops.counts.update({Drop(reason): count for reason, count in data.drops.items()})  # type: ignore[call-arg]
+    feeder.tally = Tally(*astuple(data.tally))
+    channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
+    channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}
+    known = Knowledge(setup, channels, _epoch(setup, data.epoch), data.error_history)
+    feeder.tracker = Tracker(known, _state(setup, data.state), data.revision)
+
+
+def _stored_state(state: State) -> schema.State:
+    match state:
+        case Learning(rival):
+            return schema.State("learning", rival=_stored_epoch(rival) if rival else None)
+        case Monitoring(pending, last):
+            return schema.State("monitoring", _stored_sample(last) if last else None, [*map(_stored_sample, pending)])
+        case Suspecting(before, suspects, causes):
+            return schema.State("suspecting", _stored_sample(before), [*map(_stored_sample, suspects)], list(causes))
+        case Relearning(before, latest, since, new):
+            return schema.State(
+                "relearning", _stored_sample(before), [_stored_sample(latest)], [], since, _stored_epoch(new)
+            )
+
+
+def _state(setup: Setup, data: schema.State) -> State:
+    before, samples = sample(data.reference) if data.reference else None, tuple(map(sample, data.tuples))
+    rival = _epoch(setup, data.rival) if data.rival else None
+    if data.name == "suspecting" and before:
+        return Suspecting(before, samples, tuple(data.causes))
+    if data.name == "relearning" and before and rival and data.since is not None:
+        return Relearning(before, samples[0], data.since, rival)
+    return Monitoring(samples, before) if data.name == "monitoring" else Learning(rival)
+
+
+def _stored_sample(each: Sample) -> schema.Tuple:
+    return schema.Tuple(each.t, each.z, each.frames, each.magnitude, each.follows)
+
+
+def sample(data: schema.Tuple) -> Sample:
+    return Sample(*astuple(data))
+
+
+def _stored_epoch(epoch: Epoch) -> schema.Epoch:
+    m, baseline, memory = epoch.moments, epoch.baseline, epoch.memory
+    sums = m.last_weight, m.tuples, m.weight, m.count, m.count_squared, m.last_t, m.spacing, m.skipped
+    return schema.Epoch(
+        moments=schema.Moments(m.mean, m.scatter, m.steps, m.last, *sums),
+        next_fit=epoch.due,
+        t_start=epoch.t_start,
+        unscreened=[*map(_stored_sample, epoch.held)],
+        baseline=schema.Baseline(_stored_fit(baseline), baseline.variance, baseline.mean, baseline.frames)
+        if baseline
+        else None,
+        memory=schema.Memory(_stored_fit(memory), memory.covariance, memory.idle, memory.swing) if memory else None,
+        memory_tuples=epoch.remembered,
+        memory_t_start=epoch.remembered_since,
+        outliers=epoch.outliers,
+    )
+
+
+def _epoch(setup: Setup, data: schema.Epoch) -> Epoch:
+    arrays, sums = astuple(data.moments)[:4], astuple(data.moments)[4:]
+    epoch = Epoch(
+        setup, RunningMoments(*arrays, setup.decay, *sums), data.next_fit, data.t_start, [*map(sample, data.unscreened)]
+    )
+    if b := data.baseline:
+        model, noise = _model_and_noise(setup, b.fit)
+        epoch.baseline = Baseline(
+            model, b.variance, b.fit.doubtful, noise, b.mean, b.fit.rms, b.fit.excitation, b.frames
+        )
+    if m := data.memory:
+        model, noise = _model_and_noise(setup, m.fit)
+        epoch.memory = Memory(model, m.covariance, noise, m.fit.rms, m.idle, m.swing, m.fit.excitation, m.fit.doubtful)
+    epoch.remembered, epoch.remembered_since, epoch.outliers = data.memory_tuples, data.memory_t_start, data.outliers
+    return epoch
+
+
+def _stored_fit(fit: Baseline | Memory) -> schema.Fit:
+    n, noise = fit.model.network, fit.noise
+    model = schema.Model(
+        fit.model.ports.driven, fit.model.gain, n.phases, n.base, n.shunt, n.pairs, n.z, n.ratio, n.closed
+    )
+    return schema.Fit(model, fit.doubtful, noise.levels, noise.changes, noise.count, fit.scale, fit.excitation)
+
+
+def _model_and_noise(setup: Setup, data: schema.Fit) -> tuple[Model, Noise]:
+    driven, gain, *network = astuple(data.model)
+    model = Model(Ports(setup.layout, driven), Network(setup.layout, *network), gain)
+    return model, Noise(data.level_covariance, data.change_covariance, data.noise_tuples)

@@ -1,0 +1,61 @@
+"""Every number that the tracker decides by, with its unit and what it follows from.
+
+A *cost* is a negative log-likelihood. A complex residual of one standard deviation adds 1 to it, and chance gives a
+cost above c in one direction with the probability exp(−c).
+"""
+
+from scipy.special import gammainccinv
+
+# Detection. An alarm only starts the isolation, which allows for more than these tests do.
+ALARM = 25  # cost in one direction: a false alarm once in 7e10 Gaussian tries, and a few times a day outdoors
+FALSE_ALARM = 1e-9  # the probability of one by the cost of a whole tuple
+LAG = 32  # tuples over which a slow drift of a clock is measured, and for which they wait to join the moments
+SLOWEST_DRIFT = 3e-4  # radians in that time, or 1 µs. A healthy clock stays within a tenth of it.
+DEAD = 0.2  # of a voltage's usual size
+
+# What is normal.
+SWING = 0.1  # of an impedance: ±25 K. A change below this is no event.
+HEATING = 0.002  # of an impedance in a minute at its usual load: half a kelvin
+SATURATION = 0.003  # of a current transformer's gain, between light and heavy load
+SENSOR_DRIFT = 1e-4  # of a voltage's gain in an hour or more
+UNSEEN = 20  # cost: a line or junction that is worth less than this may be missing from a fit
+HEAVY_TAILS = 3  # times the χ² limit, up to which a hypothesis fits
+
+# Isolation. A price is the negative log of a hypothesis's odds against a normal tuple.
+PRICES = {
+    "capacitor": 10,  # twice a day
+    "return": 14,  # of a line or a sensor to what it was before
+    "switching": 20,
+    "impedance": 22,
+    "ratio": 22,
+    "clock": 22,
+    "erratic": 26,
+}
+MARGIN = 8  # cost by which the best hypothesis must beat those that blame something else: odds of 3,000 to 1
+MOST_FITTED = 24  # hypotheses for one decision, which bounds its time
+ISOLATE_AT = frozenset({2, 3, 4, 6, 8, 12, 16, 24, 32, 48})  # suspect tuples; spaced so as to bound the work
+PATIENCE = max(ISOLATE_AT)  # suspect tuples, after which the best hypothesis is taken: within an hour
+FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in a row do happen
+
+# Channels.
+SILENT_WINDOWS, SILENT_FRAMES = 2, 8  # that a channel must both have missed to be silent
+RECOVERY_PROOF = 6  # tuples that a faulty channel must fit again
+CORRECTION_PROOF = 30  # tuples for which a new correction keeps the status from `ok`
+
+# Fitting.
+LONGEST_WAIT = 10_080  # tuples between scheduled fits: a week of minutes
+
+
+def chi_square_limit(count: float) -> float:
+    """What chance does not exceed as the cost of `count` complex residuals."""
+    return float(gammainccinv(max(count, 1), FALSE_ALARM))
+
+
+def first_fit(nodes: int) -> int:
+    """The tuples that the first fit waits for. With fewer than `nodes`, any network fits."""
+    return 3 * nodes // 2 + 10
+
+
+def screening_batch(nodes: int) -> int:
+    """The tuples that are screened against each other while there is no model. It takes more than there are channels."""
+    return max(300, 3 * nodes + 40)
