@@ -10,9 +10,7 @@ import streamid
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.fit import refine
 from streamid.estimation.refined.layout import Layout
-from streamid.estimation.refined.likelihood import Linearisation, Residual
-from streamid.estimation.refined.problem import Problem, Sensors
-from streamid.tracking.learner import knowledge_of
+from streamid.estimation.refined.problem import Problem
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Line
 from support.feeds import DAY, HOUR, error, grid, honest, minutes

@@ -12,7 +12,6 @@ from streamid.config import FeederConfig
 from streamid.formats.result import SCHEMA, read_result
 from streamid.service import recovery, store
 from streamid.tracking import snapshot
-from streamid.tracking.earlier import former_lines
 from streamid.reporting.report import report
 from streamid_sim.scenario import Impedance, Silence
 from support.feeds import HOUR, feed, honest, tracked

@@ -8,10 +8,6 @@ import numpy as np
 import pytest
 
 import streamid
-from streamid.estimation.refined.cliques import hidden_lines, with_change
-from streamid.estimation.refined.knowledge import Knowledge
-from streamid.estimation.refined.layout import Layout
-from streamid.estimation.refined.model import Model
 from streamid.estimation.structure import kron_reduce
 from streamid.formats.events import SensorFault, SensorRecovered
 from streamid_sim.feed import Conditions, Feed
