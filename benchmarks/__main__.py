@@ -6,7 +6,7 @@ import logging
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as in the product; it has to be set before numpy is loaded
-NAMES = ("paper", "refined", "fit_speed", "events", "speed")
+NAMES = ("outdoors", "events", "year", "refined", "paper", "fit_speed", "speed")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -11,8 +11,7 @@ import numpy as np
 from streamid.config import FeederConfig
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.layout import Layout
-from streamid.estimation.refined.model import Model
-from streamid.estimation.refined.problem import Problem, Sensors
+from streamid.estimation.refined.problem import Problem
 from streamid.formats.frames import Frames
 from streamid.tracking.feeder import Feeder
 
@@ -33,20 +32,13 @@ def percent(share):
 def moments_of(v, i):
     """Of tuples that are turned as the daemon turns them."""
     z = np.hstack([i, v]) * np.exp(-1j * np.angle(v.sum(axis=1, keepdims=True)))
-    return Moments(z.mean(axis=0), np.cov(z.T, ddof=0), len(z))
+    changes = np.diff(z, axis=0)
+    z, changes = (each[~np.isnan(each).any(axis=1)] for each in (z, changes))
+    return Moments(z.mean(axis=0), np.cov(z.T, ddof=0), len(z), steps=changes.T @ changes.conj() / (2 * len(changes)))
 
 
 def problem_of(v, i, accuracy_class=0.5):
-    n = v.shape[1]
-    sensors = Sensors(np.full(2 * n, float(accuracy_class)), np.full(2 * n, np.nan))
-    return Problem(moments_of(v, i), Layout.single_phase(n), sensors)
-
-
-def true_model(feed, y, scale):
-    """With this Y, and the noise of a minute's tuple whose channels have these sizes."""
-    layout, pairs = Layout.single_phase(len(y)), np.argwhere(np.triu(y, 1))
-    correction, noise = 1 / np.append(feed.gain_i, feed.gain_v), 2 * feed.conditions.noise**2 / 3000 * scale**2
-    return Model(layout, pairs, layout.read_branches(pairs, y), y.sum(axis=1)[:, None], correction, noise)
+    return Problem(moments_of(v, i), Layout.single_phase(v.shape[1], accuracy_class), days=len(v) / 1440)
 
 
 def feeder_for(feed, **settings):

@@ -1,21 +1,20 @@
 """One scenario on a feeder that has learned its grid: what was reported, when, and whether it was true."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from benchmarks import networks, scenarios
-from benchmarks.common import DAY, error, feeder_for, push, true_model
-from streamid.estimation.refined.likelihood import Residual
+from benchmarks.common import DAY, error, feeder_for, push
 from streamid.estimation.structure import kron_reduce
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
 from streamid.reporting.report import report
-from streamid_sim.feed import Conditions, Feed
+from streamid_sim.feed import Feed, outdoor_conditions
+from streamid_sim.outdoors import OUTDOORS
 
-LEARNING, LASTS = 2 * DAY, 60  # seconds, windows
-RECOVERY, RECOVERED_ERROR = 15, 0.01
-CHECKED = {*range(2, RECOVERY + 1), 20, 30, 45, LASTS - 1}  # windows after the step, and after its undoing
+LEARNING, LASTS = 3 * DAY, 60  # seconds, windows
+CHECKED = {2, 3, 5, 10, 15, 30, 45, LASTS - 1}  # windows after the step, and after its undoing
 
 
 @dataclass
@@ -27,17 +26,18 @@ class Outcome:
     right: bool = False  # exactly the events that were due, for the step and for its undoing
     confused: bool = False  # a sensor's fault was reported as a change of the grid
     recovered: list = field(default_factory=lambda: [None, None])  # windows until `ok` with the new Y, and back
-    bound: float = 0  # of the error after RECOVERY windows
+    events: list = field(default_factory=list)
     ratios: list = field(default_factory=list)  # of the error to the one stated, in each result that was `ok`
     unnoticed: list = field(default_factory=list)  # the errors of those above 3 that came before the event
 
 
 def conditions(seed, junctions=True, **more):
-    return Conditions(every=60, transformer_class=0.5, junctions=junctions, seed=seed, **more)
+    """Outdoors, but without gaps, so that a delay can be counted in windows."""
+    return outdoor_conditions(every=60, junctions=junctions, seed=seed, outdoors=replace(OUTDOORS, gaps=0), **more)
 
 
 def error_of(result, feed):
-    truth = feed.y_at(result.t_end - feed.conditions.start - 1)
+    truth = feed.mean_y(0, result.t_end - feed.conditions.start - 1)
     return error(result.y, kron_reduce(truth, np.array([feed.buses.index(bus) for bus in result.nodes])))
 
 
@@ -70,22 +70,21 @@ def follow(feeder, feed, scenario, kind, at):
             outcome.seen = windows
         if outcome.named is None and not back and events:
             outcome.named = windows
-        due = since + 1 in CHECKED and not (scenario.channels and (since + 1) % 5)
+        due = since + 1 in CHECKED and not (scenario.channels and (since + 1) % 15)
         if due and not in_doubt and (result := report(feeder.view())).status == "ok":
             off, stated = error_of(result, feed), result.estimates[result.best].rel_error
             outcome.ratios.append(off / stated)
             if len(events) <= back:
-                outcome.unnoticed += [off] if off > 3 * stated and scenario.changed else []
-            elif since < RECOVERY and off < RECOVERED_ERROR and outcome.recovered[back] is None:
+                outcome.unnoticed += [off] if off > 3 * stated else []
+            elif outcome.recovered[back] is None:
                 outcome.recovered[back] = since + 1
     changes = [event for event in events if isinstance(event, TopologyChange)]
     faults, wells = (
         sorted(e.channel for e in events if isinstance(e, kind)) for kind in (SensorFault, SensorRecovered)
     )
+    outcome.events = events
     outcome.confused = bool(scenario.channels and changes)
     outcome.right = faults == wells == sorted(scenario.channels) and _are_due(changes, scenario, feed)
-    if not scenario.channels:
-        outcome.bound = _bound(feed, record, at)
     return outcome
 
 
@@ -102,14 +101,3 @@ def _are_due(changes, scenario, feed):
         {(feed.buses[a], feed.buses[b]) for a, b in np.argwhere(moved > share * moved.max())} for share in (1e-3, 0.999)
     )
     return len(lists) == 2 and all(most <= frozenset().union(*each) <= some for each in lists)
-
-
-def _bound(feed, record, at):
-    """The Cramér-Rao bound on Y's error if only the branches that moved were unknown, and not even the sensors."""
-    y, z = feed.y_at(60 * at), np.hstack([record.i, record.v])
-    model = true_model(feed, y, np.sqrt(np.mean(np.abs(z) ** 2, axis=0)) + 1e-9)
-    moved = model.pairs[np.abs(y - feed.y)[tuple(model.pairs.T)] > 1e-3 * model.strength]
-    if not len(moved) or not feed.conditions.junctions:
-        return 0
-    slopes = Residual(model, z[at : at + RECOVERY].T).branch_derivatives(moved)
-    return float(np.sqrt(4 * np.trace(np.linalg.inv(slopes.against(slopes))).real) / np.linalg.norm(y))

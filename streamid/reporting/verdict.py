@@ -126,6 +126,7 @@ def _of_the_fit(view: View, fit: Fit) -> Iterator[Finding]:
         yield from _loads_in_step(view)
     elif (
         unseen := reduced.direct
+        & fit.model.circuit.live[network.pairs[:, 0]]
         & (np.minimum(detection_limits(fit, view.latest), 1) * reduced.weights > LARGEST_OK_ERROR)
     ).any():
         cause = "the voltage drop is too small beside the sensors' errors"

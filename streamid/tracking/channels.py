@@ -7,18 +7,16 @@ faulty     it sends nonsense, and is excluded      the same
 corrected  it is used after a factor               a diagnosis undoes the factor (healthy), or blames it anew
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 
 from streamid.arrays import Complex, Index
 from streamid.formats.events import FaultKind, SensorFault, SensorRecovered
 from streamid.tracking import thresholds
-from streamid.tracking.baseline import Baseline, Channels
+from streamid.tracking.baseline import Channels
 from streamid.tracking.journal import Journal
-from streamid.tracking.samples import Sample, columns
+from streamid.tracking.samples import Sample
 
 
 @dataclass(frozen=True)
@@ -80,37 +78,5 @@ class ChannelStates:
         if self.corrections[channel] != 1:
             self.faults[channel] = Fault(self._kind_of_correction(channel), fault.since, corrected=True)
 
-    def recoveries(self, baseline: Baseline, recent: Sequence[Sample]) -> Iterator[tuple[list[int], Complex, int]]:
-        """The excluded devices that the last of these tuples show to be usable: their channels, the factor that each
-        needs, and the number of those tuples.
-        """
-        excluded = self.excluded
-        for device in {
-            tuple(sorted(excluded.intersection(baseline.device(each).tolist()))) for each in sorted(excluded)
-        }:
-            channels, others = list(device), excluded - set(device)
-            is_silent = all(self.faults[each].kind == "silent" for each in device)
-            for count in (2 if is_silent else thresholds.RECOVERY_PROOF, thresholds.LAG):
-                if len(tail := recent[-count:]) < count or not _is_steady(baseline, tail, channels, others):
-                    break
-                z = baseline.read(tail, others).mean(axis=1, keepdims=True)
-                errors, cost = baseline.errors(z, channels, others, baseline.noise.levels + baseline.noise.changes)
-                if cost[0] < thresholds.ALARM:
-                    yield channels, np.ones(len(channels), complex), count
-                    break
-                if count == thresholds.LAG and not baseline.is_drifting(tail[0], tail[-1], others):
-                    factors = 1 - errors[:, 0] / z[channels, 0]
-                    yield channels, np.where(np.abs(factors - 1) > thresholds.SATURATION, factors, 1), count
-
     def _kind_of_correction(self, channel: int) -> FaultKind:
         return "reversed" if abs(self.corrections[channel] + 1) < 0.05 else "ratio"
-
-
-def _is_steady(baseline: Baseline, samples: Sequence[Sample], channels: list[int], others: Channels) -> bool:
-    """Whether these channels send, are not frozen, and change from tuple to tuple as the others say they should."""
-    if np.isnan(columns(samples)[channels]).any():
-        return False
-    sizes = np.array([sample.magnitude[channels] for sample in samples])
-    if ((np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]) & (baseline.mean[channels] != 0)).any():
-        return False
-    return not any(baseline.is_outlier(*pair, others) for pair in pairwise(reversed(samples)))

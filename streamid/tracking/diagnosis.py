@@ -1,6 +1,6 @@
 """What a hypothesis is, and what comes of fitting one."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -23,6 +23,7 @@ class Diagnosis:
     variance: Real | None = None  # and how well each step is known
     faults: Mapping[int, FaultKind] = field(default_factory=dict)  # by channel
     factors: Mapping[int, complex] = field(default_factory=dict)  # that correct channels; 1 / correction undoes one
+    neighbours: Sequence["Hypothesis"] = ()  # that are worth fitting if this one turns out the best
 
 
 class Hypothesis(Protocol):

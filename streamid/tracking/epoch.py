@@ -50,33 +50,35 @@ class Epoch:
     def tuples(self) -> int:
         return self.moments.tuples + len(self.held)
 
-    def add(self, samples: Iterable[Sample]) -> None:
-        """Take complete tuples that have been screened."""
-        for sample in samples:
-            self.t_start = sample.t if self.t_start is None else min(sample.t, self.t_start)
-            self.moments.update(sample.z, sample.frames, sample.t, sample.follows)
+    @property
+    def last(self) -> Sample | None:
+        """The newest tuple."""
+        moments = self.moments
+        if self.held or moments.last_t is None:
+            return self.held[-1] if self.held else None
+        return Sample(moments.last_t, moments.last, int(moments.last_weight), np.abs(moments.last))
 
-    def hold(self, sample: Sample) -> None:
-        """Take a complete tuple that has not."""
-        self.held.append(sample)
-        if len(self.held) >= thresholds.screening_batch(self.setup.layout.nodes):
-            self._release(self.screened())
+    def add(self, samples: Iterable[Sample]) -> None:
+        """Take complete tuples. They are held until there is a baseline, and one that has had a full batch to go by."""
+        is_held = self.setup.config.tracking and not (self.baseline and (self.moments.tuples or self.memory))
+        self.held.extend(samples)
+        if not is_held or len(self.held) >= thresholds.screening_batch(self.setup.layout.nodes):
+            self._release(self.screened() if is_held else self.held)
 
     def screened(self) -> list[Sample]:
-        """The held tuples less their spikes. While they are all there is, only those since the last jump count."""
+        """The held tuples less their spikes. While they are all there is, those before a jump are left out too."""
         if not self.held:
             return []
-        kept = list(compress(self.held, ~screening.spikes(columns(self.held), self.moments.read())))
+        kept, first = list(compress(self.held, ~screening.spikes(columns(self.held), self.moments.read()))), 0
+        watched_from = 2 * thresholds.first_fit(self.setup.layout.nodes) if self.baseline else len(kept)
         with suppress(Diverged), watched():
             for _ in range(3):  # A large jump hides the smaller ones.
-                jumps = screening.jumps(columns(kept), self.problem(kept)) & [sample.follows for sample in kept]
-                kept = [
-                    replace(sample, follows=False) if jump else sample for sample, jump in zip(kept, jumps, strict=True)
-                ]
-                if not jumps.any():
+                jumps = [k for k in screening.jumps(columns(kept), self.problem(kept)).tolist() if kept[k].follows]
+                for k in jumps:
+                    kept[k], first = replace(kept[k], follows=False), max(first, k * (k < watched_from))
+                if not jumps:
                     break
-        last = max((k for k, sample in enumerate(kept) if not sample.follows), default=0)
-        return kept if self.moments.tuples else kept[last:]
+        return kept if self.moments.tuples else kept[first:]
 
     def problem(self, more: Sequence[Sample] = ()) -> Problem:
         """Of the moments with these tuples added."""
@@ -94,11 +96,15 @@ class Epoch:
         is_enough = self.memory or problem.moments.count >= 0.9 * thresholds.first_fit(self.setup.layout.nodes)
         fit = self._without_memory(problem, refine(problem, self.model)) if is_enough else None
         self.baseline = Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.unmetered) else None
-        if self.baseline:
+        if self.baseline and (self.moments.tuples or self.memory):
             self._release(kept)
         count = self.tuples + len(pending)
         self.due = max(count + min(count if self.baseline else count // 2, thresholds.LONGEST_WAIT), count + 2)
         return fit
+
+    def close(self) -> None:
+        """No more tuples will come."""
+        self._release(self.screened())
 
     def reversed_currents(self) -> Mask:
         with suppress(Diverged), watched():
@@ -126,5 +132,7 @@ class Epoch:
         return alone
 
     def _release(self, kept: list[Sample]) -> None:
-        self.add(kept)
+        for sample in kept:
+            self.t_start = self.t_start or sample.t
+            self.moments.update(sample.z, sample.frames, sample.t, sample.follows)
         self.outliers, self.held = self.outliers + len(self.held) - len(kept), []

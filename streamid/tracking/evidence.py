@@ -151,11 +151,15 @@ class Evidence:
         usual = np.abs(self.model.circuit.state[network.vertices :] @ baseline.mean[ports.inputs]).max(axis=1)
         load = np.ones(len(drops))
         load[: len(usual)] = np.clip(np.abs(flows).max(axis=(1, 2))[: len(usual)] / (2 * usual + 1e-30), 1, 3)
+        # A current's noise grows with its size.
+        growth = 2 * np.clip(np.max(np.abs(z[ports.outputs]).T / baseline.scale[ports.outputs]) ** 2 - 1, 0, 10)
+        most = 100 if volts.all() else 1e8  # Without the sum of the currents, only the voltages show a spike of one.
         drift = model.constraint[:, model.layout.nodes :] * baseline.scale[model.layout.nodes :]
 
         def covariance(seconds: float, unseen: float) -> Complex:
             cov = baseline.noise.across(seconds / self.window) * max(1, baseline.frames / fewest)
-            cov += min(thresholds.UNSEEN * unseen, 100) * baseline.noise.changes * np.outer(volts, volts)
+            cov += min(thresholds.UNSEEN * unseen, most) * baseline.noise.changes * np.outer(volts, volts)
+            cov += growth * baseline.noise.changes * np.outer(~volts, ~volts)
             warming = drops.T * np.minimum(thresholds.HEATING * seconds / 60 * load**2, thresholds.SWING / 2)
             warming = np.column_stack([warming, warming.sum(axis=1) * min(seconds / 3600, 1)])
             wander = thresholds.SENSOR_DRIFT * min((seconds - self.window) / 3600, 1) * drift

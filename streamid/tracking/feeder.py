@@ -115,9 +115,10 @@ class Feeder:
 
     def view(self) -> View:
         known, state, epoch = self.tracker.known, self.tracker.state, self.tracker.known.epoch
-        more = [*epoch.screened(), *self.tracker.pending]
+        kept = epoch.screened()
+        more = [*kept, *self.tracker.pending]
         # Before there is a model, it is a run of held tuples that all look like spikes that shows a change.
-        outliers = [sample.t for sample in epoch.held if more and sample.t > more[-1].t]
+        outliers = [sample.t for sample in epoch.held if more and sample.t > more[-1].t and not epoch.baseline]
         windows = epoch.remembered + epoch.moments.tuples + len(more)
         return View(
             setup=self.setup,
@@ -134,7 +135,7 @@ class Feeder:
             last_was_outlier=isinstance(state, Suspecting),
             events=known.journal.recent,
             history=known.history,
-            progress=self.progress(),
+            progress=replace(self.progress(), outliers=epoch.outliers + len(epoch.held) - len(kept)),
         )
 
     def _model_error(self, windows: int) -> float:

@@ -12,8 +12,9 @@ from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.regression import descend
 from streamid.formats.events import TopologyChange, describe_lines
+from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline
-from streamid.tracking.changes import Named, differences, named
+from streamid.tracking.changes import Named, named
 from streamid.tracking.channels import ChannelStates
 from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.epoch import Epoch
@@ -31,6 +32,7 @@ class Knowledge:
     setup: Setup
     channels: ChannelStates
     epoch: Epoch
+    rival: Epoch | None = None
     history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
 
     @classmethod
@@ -122,6 +124,7 @@ class Knowledge:
     def begin_epoch(self, model: Model, variance: Real, doubtful: Mask) -> None:
         """The tuples so far become a memory. `model` is the baseline's after a step, and `variance` is that step's."""
         old, baseline = self.epoch, self.baseline
+        old.close()
         point, known = descend(old.problem(), baseline.model), model.positions_of(baseline.model)
         learned, uncertain = np.zeros(len(variance), complex), variance + 1e-30
         learned[known] = point.model.parameters - baseline.model.parameters
@@ -137,15 +140,24 @@ class Knowledge:
             outliers=old.outliers,
         )
 
-    def start_over(self, rival: Epoch, since: float) -> None:
+    def challenge(self, sample: Sample) -> Epoch | None:
+        """Give the rival one more tuple, and return it if it was fitted. If that fails, the next waits twice as long."""
+        rival = self.rival = self.rival or Epoch.empty(self.setup)
+        rival.add([sample])
+        if rival.tuples < rival.due:
+            return None
+        self.refit(rival)
+        if not rival.baseline:
+            self.rival = Epoch.empty(self.setup, min(2 * rival.tuples, thresholds.LONGEST_WAIT))
+        return rival
+
+    def start_over(self, rival: Epoch, change: Named | None, since: float) -> None:
         """The newer tuples fit a model of their own, so the older ones belong to a grid that is no more."""
-        old, self.epoch = self.epoch, replace(rival, outliers=rival.outliers + self.epoch.outliers)
-        if (
-            old.baseline
-            and not old.baseline.doubtful.any()
-            and any(map(len, found := differences(old.baseline, self.baseline)))
-        ):
-            self.announce(found, since)
+        old, self.epoch, self.rival = self.epoch, replace(rival, outliers=rival.outliers + self.epoch.outliers), None
+        for channel in sorted(self.channels.excluded):
+            self.channels.restore(channel, since)
+        if change and any(map(len, change)) and old.baseline and not old.baseline.doubtful.any():
+            self.announce(change, since)
 
     def announce(self, change: Named, since: float) -> None:
         opened, closed, changed = map(self.setup.named, change)

@@ -20,6 +20,10 @@ class Sample:
         True  # whether its change from the tuple before obeys the model, as it does not at a capacitor's step
     )
 
+    @property
+    def is_complete(self) -> bool:
+        return not np.isnan(self.z).any()
+
 
 def columns(samples: Sequence[Sample]) -> Complex:
     """(channel, sample)."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from streamid.arrays import Complex, Mask
+from streamid.arrays import Complex, Index, Mask
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
@@ -32,7 +32,7 @@ def spikes(z: Complex, past: Moments) -> Mask:
     return found
 
 
-def jumps(z: Complex, problem: Problem) -> Mask:
+def jumps(z: Complex, problem: Problem) -> Index:
     """Which of these tuples (channel, tuple) do not follow from the one before, by a regression on all other changes.
 
     Such a jump is a step of the grid, of a capacitor or of a sensor. `problem` holds these tuples and any before them.
@@ -47,7 +47,7 @@ def jumps(z: Complex, problem: Problem) -> Mask:
         own, leverage = (np.linalg.norm(each, axis=0) ** 2 / count for each in (errors, inputs))
         distance = own / np.maximum(1 - leverage - own, 1e-6)
         found[1:] = distance > 2 * _LONELY * np.median(distance)
-    return found
+    return np.flatnonzero(found)
 
 
 def reversed_currents(problem: Problem) -> Mask:

@@ -8,21 +8,24 @@ Suspecting  a tuple is back where the last good one was: it was a spike   Monito
 Suspecting  one diagnosis beats the others, or patience runs out          Monitoring, after adapting
 Suspecting  patience runs out, and no diagnosis fits                      Relearning
 Relearning  a tuple is back where the last good one was                   Monitoring
-Relearning  the new tuples alone give a sound fit                         Monitoring, with that fit
+any         a rival wins                                                  Monitoring, with the rival's fit
+
+A *rival* learns the grid anew from the newest tuples alone. There is one while the old ones may be what is wrong: in
+Relearning, in Learning once a fit has failed, and when a channel that still sends has been excluded for long.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.tracking import thresholds
+from streamid.tracking.changes import differences
 from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.epoch import Epoch
 from streamid.tracking.isolation import isolate
 from streamid.tracking.knowledge import Knowledge
+from streamid.tracking.recovery import recoveries
 from streamid.tracking.samples import Sample
 
 
@@ -30,9 +33,7 @@ from streamid.tracking.samples import Sample
 class Learning:
     """No model holds yet. Every tuple is learned from."""
 
-    rival: Epoch | None = (
-        None  # the newest tuples alone, in case it is a change among the older ones that spoils the fit
-    )
+    has_failed: bool = False  # whether a fit of a whole batch of tuples has
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Relearning:
     before: Sample  # the last good tuple
     latest: Sample
     since: float
-    rival: Epoch
+    count: int  # of the tuples since
 
 
 State = Learning | Monitoring | Suspecting | Relearning
@@ -71,28 +72,25 @@ def advance(state: State, sample: Sample, known: Knowledge) -> State:
     """The state after one more tuple. It may lack only the channels that are excluded."""
     match state:
         case Learning():
-            return _learn(state, sample, known)
+            state = _learn(state, sample, known)
         case Monitoring():
-            return _monitor(state, sample, known)
+            state = _monitor(state, sample, known)
         case Suspecting():
-            return _suspect(state, sample, known)
+            state = _suspect(state, sample, known)
         case Relearning():
-            return _relearn(state, sample, known)
+            state = _relearn(state, sample, known)
+    return _challenge(state, sample, known)
 
 
 def _learn(state: Learning, sample: Sample, known: Knowledge) -> State:
-    epoch, rival, is_tracking = known.epoch, state.rival, known.setup.config.tracking
-    epoch.hold(sample) if is_tracking else epoch.add([sample])
-    if epoch.tuples >= epoch.due:
-        known.refit(epoch)
-        if epoch.baseline and is_tracking:
-            return Monitoring((), sample)
-        if not rival and not epoch.baseline and epoch.moments.tuples and is_tracking:
-            return Learning(Epoch.empty(known.setup))
-    if rival and (rival := _challenge(rival, sample, known)).baseline:
-        known.start_over(rival, sample.t)
-        return Monitoring((), sample)
-    return Learning(rival)
+    epoch = known.epoch
+    epoch.add([sample])
+    if epoch.tuples < epoch.due:
+        return state
+    known.refit(epoch)
+    if not known.setup.config.tracking:
+        return state
+    return Monitoring((), epoch.last) if epoch.baseline else Learning(has_failed=epoch.moments.tuples > 0)
 
 
 def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
@@ -136,32 +134,32 @@ def _decide(state: Suspecting, known: Knowledge) -> State:
             return Monitoring((samples[-1],))
     if count < thresholds.PATIENCE:
         return replace(state, causes=tuple(map(known.describe, ranked)))
-    rival = Epoch.empty(known.setup)
-    rival.held = [sample for sample in state.suspects[1:] if not np.isnan(sample.z).any()]
-    return Relearning(state.before, state.suspects[-1], since, rival)
+    known.rival = known.rival or Epoch.empty(known.setup)
+    known.rival.add(sample for sample in state.suspects[1:-1] if sample.is_complete and not known.channels.excluded)
+    return Relearning(state.before, state.suspects[-1], since, count)
 
 
 def _relearn(state: Relearning, sample: Sample, known: Knowledge) -> State:
     if _has_returned(state.before, state.latest, sample, known):
-        known.epoch.outliers += state.rival.tuples + state.rival.outliers
+        known.epoch.outliers += state.count
         return Monitoring((replace(sample, follows=False),))
-    if np.isnan(sample.z).any():
-        return replace(state, latest=sample)
-    rival = _challenge(state.rival, sample, known)
-    if rival.baseline and rival.baseline.doubtful.sum() <= known.baseline.doubtful.sum():
-        known.start_over(rival, state.since)
-        return Monitoring((), sample)
-    return replace(state, latest=sample, rival=rival)
+    return replace(state, latest=sample, count=state.count + 1)
 
 
-def _challenge(rival: Epoch, sample: Sample, known: Knowledge) -> Epoch:
-    """The rival with one more tuple. If its fit fails, it starts anew, and waits twice as long."""
-    rival.hold(sample)
-    if rival.tuples >= rival.due:
-        known.refit(rival)
-        if not rival.baseline:
-            return Epoch.empty(known.setup, min(2 * rival.tuples, thresholds.LONGEST_WAIT))
-    return rival
+def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
+    """A rival wins with a fit that is as sure as the old one. Over a faulty channel it must also show other lines."""
+    faults, hold = known.channels.faults, thresholds.LONGEST_HOLD * known.setup.config.window
+    is_held_up = any(sample.t - faults[each].since > hold for each in known.channels.excluded)
+    if not (is_held_up or isinstance(state, Relearning) or state == Learning(has_failed=True)):
+        known.rival = None
+    elif sample.is_complete and (rival := known.challenge(sample)) and rival.baseline:
+        old, since = known.epoch.baseline, state.since if isinstance(state, Relearning) else sample.t
+        change = differences(old, rival.baseline) if old else None
+        is_needed = isinstance(state, Learning | Relearning) or (change and any(map(len, change)))
+        if is_needed and (not old or rival.baseline.doubtful.sum() <= old.doubtful.sum()):
+            known.start_over(rival, change, since)
+            return Monitoring((), known.epoch.last)
+    return state
 
 
 def _isolated(state: Suspecting, known: Knowledge) -> tuple[list[Diagnosis], Sequence[Sample]]:
@@ -189,6 +187,5 @@ def _has_returned(before: Sample, latest: Sample, sample: Sample, known: Knowled
 
 def _after_recoveries(pending: tuple[Sample, ...], known: Knowledge) -> tuple[Sample, ...]:
     """Take back an excluded device that fits again. What is left of the pending tuples is those that showed it."""
-    for channels, factors, count in known.channels.recoveries(known.baseline, pending):
-        return known.take_back(channels, factors, pending[-count:])
-    return pending
+    found = next(recoveries(known, pending), None)
+    return known.take_back(found.channels, found.factors, found.samples) if found else pending

@@ -19,7 +19,7 @@ HEATING = 0.002  # of an impedance in a minute at its usual load: half a kelvin
 SATURATION = 0.003  # of a current transformer's gain, between light and heavy load
 SENSOR_DRIFT = 1e-4  # of a voltage's gain in an hour or more
 UNSEEN = 20  # cost: a line or junction that is worth less than this may be missing from a fit
-HEAVY_TAILS = 3  # times the χ² limit, up to which a hypothesis fits
+HEAVY_TAILS = 1.5  # times the χ² limit, up to which a hypothesis fits
 
 # Isolation. A price is the negative log of a hypothesis's odds against a normal tuple.
 PRICES = {
@@ -32,7 +32,7 @@ PRICES = {
     "erratic": 26,
 }
 MARGIN = 8  # cost by which the best hypothesis must beat those that blame something else: odds of 3,000 to 1
-MOST_FITTED = 24  # hypotheses for one decision, which bounds its time
+MOST_FITTED = 48  # hypotheses for one decision, which bounds its time
 ISOLATE_AT = frozenset({2, 3, 4, 6, 8, 12, 16, 24, 32, 48})  # suspect tuples; spaced so as to bound the work
 PATIENCE = max(ISOLATE_AT)  # suspect tuples, after which the best hypothesis is taken: within an hour
 FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in a row do happen
@@ -40,6 +40,7 @@ FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in
 # Channels.
 SILENT_WINDOWS, SILENT_FRAMES = 2, 8  # that a channel must both have missed to be silent
 RECOVERY_PROOF = 6  # tuples that a faulty channel must fit again
+LONGEST_HOLD = 120  # windows for which a channel is excluded before the model is doubted too
 CORRECTION_PROOF = 30  # tuples for which a new correction keeps the status from `ok`
 
 # Fitting.

@@ -18,12 +18,13 @@ from streamid.estimation.refined.regression import Regression
 
 _TIES_TRIED = 100
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
+_TRIANGLE = 12  # Three lines in a ring are far rarer than three that meet at a junction.
 _SHORT = 0.2  # of the median impedance
 
 
 @dataclass(frozen=True)
 class Edit:
-    kind: Literal["split", "slide", "tie", "merge", "cut"]
+    kind: Literal["split", "slide", "tie", "merge", "cut", "star"]
     sections: tuple[int, ...]  # that it moves or removes
     vertices: frozenset[int]  # Edits that share none can be made together.
     gain: float  # by which it lowers the price
@@ -38,9 +39,9 @@ def threshold(network: Network) -> float:
 
 
 def price(point: Regression) -> float:
-    """The cost, with a charge for each section, and more for one that is unlike a line."""
+    """The cost, with a charge for each section, and more for one that is unlike a line and for each triangle."""
     network = point.model.network
-    return point.cost + float(np.sum(threshold(network) + _oddity(network, *fitted_impedances(point))))
+    return point.cost + _TRIANGLE * len(_triangles(network)) + float(np.sum(threshold(network) + _oddity(network, *fitted_impedances(point))))
 
 
 def fitted_impedances(point: Regression) -> tuple[Complex, Complex]:
@@ -69,10 +70,8 @@ def _oddity(network: Network, z: Complex, covariance: Complex, phases: Mask | No
 
 
 def edits(point: Regression) -> list[Edit]:
-    """The best first. The sections in the problem's memory stay as they are, since their data are gone."""
-    memory = point.problem.memory
-    free = np.arange(len(point.model.network.pairs)) >= (len(memory.model.network.pairs) if memory else 0)
-    found = [*_splits(point, free), *_slides(point, free), *_ties(point), *_removals(point, free)]
+    """The best first. A network that is remembered stays as it is, since the data that showed it are gone."""
+    found = [] if point.problem.memory else [*_splits(point), *_slides(point), *_ties(point), *_removals(point), *_stars(point)]
     return sorted(found, key=lambda edit: -edit.gain)
 
 
@@ -81,10 +80,10 @@ def _outwards(network: Network, sections: int | list[int], vertex: int) -> Index
     return 2 * (network.pairs[sections, 0] == vertex) - 1
 
 
-def _splits(point: Regression, free: Mask) -> Iterator[Edit]:
+def _splits(point: Regression) -> Iterator[Edit]:
     """Some sections leave a vertex together, through a new one that ends at a hidden junction."""
     network = point.model.network
-    splits = [(vertex, group) for vertex, group in _possible_splits(point) if free[group].all()]
+    splits = list(_possible_splits(point))
     if not splits:
         return
     moved = np.zeros((len(splits), max(len(group) for _, group in splits)), int)
@@ -118,10 +117,10 @@ def _split(network: Network, vertex: int, sections: list[int], z: Complex) -> Ne
     return network.reconnected(sections, vertex, junction).with_sections(np.array([[vertex, junction]]), z[None])
 
 
-def _slides(point: Regression, free: Mask) -> Iterator[Edit]:
+def _slides(point: Regression) -> Iterator[Edit]:
     """A section that ends at one end of a line moves to the other end, or two such sections change places."""
     network = point.model.network
-    slides = list(_possible_slides(network, free))
+    slides = list(_possible_slides(network))
     if not slides:
         return
     elements = np.array([[line, *(line if each is None else each for each in moved)] for line, *moved in slides])
@@ -150,11 +149,11 @@ def _slides(point: Regression, free: Mask) -> Iterator[Edit]:
         yield Edit("slide", tuple(sections), ends, gain, partial(_slide, line=line, x=x, y=y, z=each))
 
 
-def _possible_slides(network: Network, free: Mask) -> Iterator[tuple[int, int | None, int | None]]:
+def _possible_slides(network: Network) -> Iterator[tuple[int, int | None, int | None]]:
     """A line, the section that leaves its first end and the one that leaves its second."""
     linked, at, buses = network.adjacency(), network.incident, network.layout.buses
-    fits = (network.conductors @ ~network.conductors.T == 0) & free[:, None]  # (section, line)
-    for line in np.flatnonzero(network.closed & ~network.transformers & free).tolist():
+    fits = network.conductors @ ~network.conductors.T == 0  # (section, line)
+    for line in np.flatnonzero(network.closed & ~network.transformers).tolist():
         a, b = network.pairs[line].tolist()
         movable = [
             [None, *(k for k in at[near] if k != line and fits[k, line] and not linked[far, network.far_end(k, near)])]
@@ -214,13 +213,13 @@ def with_tie(network: Network, pair: Index, y: Complex, around: Complex) -> Netw
     return network.with_sections(pair[None], layout.terms(z)[None])
 
 
-def _removals(point: Regression, free: Mask) -> Iterator[Edit]:
+def _removals(point: Regression) -> Iterator[Edit]:
     """A hidden junction merges with its neighbour, or a section in a loop is cut."""
     network, layout = point.model.network, point.model.layout
     z, covariance = fitted_impedances(point)
     limit, negative = threshold(network), negativity(network, z, covariance)
     linked, sizes = network.adjacency().astype(int), network.sizes
-    for section in np.flatnonzero(free & network.closed).tolist():
+    for section in np.flatnonzero(network.closed).tolist():
         low, high = sorted(network.pairs[section].tolist())
         ends = frozenset(np.flatnonzero(linked[low] + linked[high]).tolist())
         if high >= layout.buses and not network.transformers[section] and not linked[low] @ linked[high]:
@@ -243,6 +242,29 @@ def _removals(point: Regression, free: Mask) -> Iterator[Edit]:
 def _merge(network: Network, section: int, keep: int, junction: int) -> Network:
     others = [each for each in np.flatnonzero((network.pairs == junction).any(axis=1)).tolist() if each != section]
     return network.switched([section]).reconnected(others, junction, keep)
+
+
+def _triangles(network: Network) -> list[tuple[int, int, int]]:
+    linked = network.adjacency()
+    lines = np.sort(network.pairs[network.closed & ~network.transformers]).tolist()
+    return [(a, b, c) for a, b in lines for c in np.flatnonzero(linked[a] & linked[b]).tolist() if c > b]
+
+
+def _stars(point: Regression) -> Iterator[Edit]:
+    """The delta-star transformation, which changes no prediction."""
+    network = point.model.network
+    for corners in _triangles(network):
+        sides = [int(np.flatnonzero((np.sort(network.pairs) == pair).all(axis=1))[0]) for pair in combinations(corners, 2)]
+        if not network.transformers[sides].any():
+            apply = partial(_star, corners=corners, sides=sides)
+            yield Edit("star", tuple(sides), frozenset(corners), _TRIANGLE, apply)
+
+
+def _star(network: Network, corners: tuple[int, int, int], sides: list[int]) -> Network:
+    z, junction = network.impedances[sides], network.vertices
+    arms = np.array([z[j] @ np.linalg.pinv(z.sum(axis=0)) @ z[k] for j, k in combinations(range(3), 2)])
+    network = network.switched(sides).with_junction(network.conductors[sides].any(axis=0), corners[0])
+    return network.with_sections(np.array([[each, junction] for each in corners]), network.layout.terms(arms))
 
 
 def _floor(point: Regression, sizes: Real) -> Complex:

@@ -70,9 +70,11 @@ class Noise:
         A voltage's is what the other rows cannot predict of it. The currents show only in their sum, and share that.
         """
         whitened, nodes = whitener(self.changes) @ model.constraint * scale, model.layout.nodes
-        precision = np.linalg.norm(whitened, axis=0) ** 2
-        precision[:nodes] = precision[:nodes].sum() / len(model.layout.phases.T)
-        return 1 / np.maximum(precision, 1)
+        seen, phase = np.linalg.norm(whitened, axis=0) ** 2, np.nonzero(model.layout.phases)[1]
+        currents, voltages = np.bincount(phase, seen[:nodes])[phase], seen[nodes:]
+        for _ in range(5):  # A voltage shows only against the others' mean, which has noise of its own.
+            voltages = seen[nodes:] / np.maximum(1 - voltages / np.bincount(phase, voltages)[phase], 0.5)
+        return 1 / np.maximum(np.append(currents, voltages), 1)
 
 
 def filtered(levels: Complex, changes: Complex, rho: float) -> Complex:

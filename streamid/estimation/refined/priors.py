@@ -25,9 +25,7 @@ def prior(problem: Problem, model: Model) -> tuple[Complex, Complex]:
     mean = np.zeros(len(precision), complex)
     mean[spans[3]] = 1
     if memory := problem.memory:
-        known, weight = model.positions_of(memory.model), problem.memory_weight
-        mean[known] = memory.model.parameters
-        precision[np.ix_(known, known)] += weight * (memory.precision - precision[np.ix_(known, known)])
+        mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
     return precision, mean - model.parameters
 
 

@@ -27,7 +27,7 @@ def search(problem: Problem, model: Model) -> tuple[Regression, list[Edit]]:
     Against very little noise, every wrong network fits about equally badly, and the search would lose its way. So noise
     is added in proportion to the misfit, and taken away in stages.
     """
-    added = _added_noise(problem, model, np.inf)
+    added = 0 if problem.memory else _added_noise(problem, model, np.inf)
     while added:
         model = _improved(descend(replace(problem, added_noise=added), model, tolerance=_ROUGH), _ROUGH)[0].model
         added = _added_noise(problem, model, added / 10)
@@ -84,11 +84,10 @@ def _compatible(options: list[Edit]) -> list[Edit]:
 
 def _tried(point: Regression, batch: list[Edit], tolerance: float) -> Regression | None:
     """The fit after these edits, if its price is lower."""
-    before = network = point.model.network
+    network = point.model.network
     for edit in batch:
         network = edit.apply(network)
-    was_open = np.append(~before.closed, np.zeros(len(network.pairs) - len(before.pairs), bool))
-    model = replace(point.model, network=network.only_sections(network.closed | was_open))
+    model = replace(point.model, network=network.only_sections(network.closed))
     with suppress(Diverged), watched():
         trial = descend(point.problem, model, point.noise, tolerance, _TRIAL_STEPS)
         if trial.solution.decrement < 10 * tolerance and price(trial) - sum(edit.waived for edit in batch) < price(

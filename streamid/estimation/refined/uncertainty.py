@@ -48,7 +48,7 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float) -> Unc
     is_between_twins = unclear & (untold[network.pairs] & (network.pairs < model.layout.buses)).any(axis=1)
     doubtful = unclear.copy()
     if memory := point.problem.memory:
-        doubtful[: len(memory.doubtful)] |= memory.doubtful
+        doubtful |= memory.doubtful
     for edit in options:
         is_close = edit.kind not in ("split", "tie") and edit.gain > -_MARGIN * inflation
         if is_close and not is_between_twins[edit.sections[0]]:

@@ -36,7 +36,7 @@ class Ratio:
         )
         angle = 0 if self.is_exact else min(angle_price(1 / factor - 1, variance, 1, _WIDTH), _OTHER_ANGLE)
         step, variances = np.zeros(len(evidence.model.parameters), complex), np.zeros(len(evidence.model.parameters))
-        step[self.channel], variances[self.channel] = -np.log(factor), variance
+        step[self.channel], variances[self.channel] = -np.log(factor + 0j), variance
         kind: FaultKind = "reversed" if factor * evidence.corrections[self.channel] == -1 else "ratio"
         is_clock = (
             self.channel >= len(factors) // 2 and abs(np.angle(factor)) > 3 * abs(abs(factor) - 1) and not self.is_exact

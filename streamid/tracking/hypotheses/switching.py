@@ -1,7 +1,7 @@
 """A line has opened, a tie has closed, or both at once, which moves load from one path to another."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _TRANSFERS, _TIES = 12, 6  # that are proposed
 
 @dataclass(frozen=True)
 class Switching:
-    promise: float
+    promise: float = field(compare=False)
     toggled: tuple[int, ...]  # sections that are known, and that open or close
     tie: tuple[int, int] | None = None  # the vertices of a line that is new
 
@@ -59,7 +59,21 @@ class Switching:
             is_event=True,
             step=found.step,
             variance=found.variance,
+            neighbours=list(self._neighbours(evidence.model)),
         )
+
+    def _neighbours(self, model: Model) -> Iterator["Switching"]:
+        """With one end of the tie, or the opening, moved along by one section."""
+        network, linked = model.network, model.network.adjacency()
+        opened = tuple(each for each in self.toggled if network.closed[each])
+        closed = tuple(each for each in self.toggled if not network.closed[each])
+        if (tie := self.tie or (tuple(network.pairs[closed[0]].tolist()) if closed else None)) and not model.dead.any():
+            for stays, moves in (tie, tie[::-1]):
+                for end in np.flatnonzero(linked[moves] & ~linked[stays]).tolist():
+                    if end != stays:
+                        yield _closing(model, 0, opened, (min(stays, end), max(stays, end)))
+            for section in {each for end in network.pairs[list(opened)].flat for each in network.incident[end]}:
+                yield _closing(model, 0, () if section in opened else (section,), (min(tie), max(tie)))
 
 
 def propose(evidence: Evidence) -> Iterator[Switching]:
@@ -70,19 +84,23 @@ def propose(evidence: Evidence) -> Iterator[Switching]:
 def _scan(evidence: Evidence) -> Iterator[Switching]:
     """Under the old model, a tie shows as a current between its ends, and an opened line as a voltage within it."""
     model, network, view = evidence.model, evidence.model.network, evidence.normal.after[1]
-    basis, strength, _ = np.linalg.svd(evidence.residual, full_matrices=False)
+    # A switched line takes its charging with it, which the scan takes to be spread over the feeder.
+    charging = np.linalg.qr(view.left[: network.vertices].sum(axis=0).T)[0]
+    responses, along = view.left - view.left @ charging.conj() @ charging.T, charging.conj().T @ evidence.residual
+    basis, strength, _ = np.linalg.svd(evidence.residual - charging @ along, full_matrices=False)
     residual = (basis * strength)[:, : 4 * network.phases.shape[1]]
+    common = float(np.linalg.norm(along[:, 0]) ** 2) - PRICES["switching"]
     live = model.circuit.live
     possible = np.triu(np.outer(live, live) & ~network.adjacency() & (network.phases @ network.phases.T), 1)
     free_current = len(evidence.suspects) * network.phases.shape[1]
 
-    ties = _tie_gains(view.left[: network.vertices], residual) * possible - PRICES["switching"] - free_current
-    yield from _with_ties(model, (), ties, _TIES)
+    ties = _tie_gains(responses[: network.vertices], residual)
+    yield from _with_ties(model, (), (ties + common - free_current) * possible, _TIES)
     transfers = []
     for section in np.flatnonzero(network.closed & live[network.pairs[:, 0]]).tolist():
-        gap = np.linalg.qr(view.left[network.vertices + section][network.conductors[section]].T)[0]
+        gap = np.linalg.qr(responses[network.vertices + section][network.conductors[section]].T)[0]
         along = gap.conj().T @ residual
-        gain = float(np.linalg.norm(along) ** 2) - PRICES["switching"] - free_current
+        gain = float(np.linalg.norm(along) ** 2) + common - free_current
         # Of a current that is drawn at each vertex, the share that passes through this section.
         share = np.abs(model.circuit.own[network.vertices + section, :, : network.vertices]).max(axis=(0, 2))
         if (
@@ -91,7 +109,7 @@ def _scan(evidence: Evidence) -> Iterator[Switching]:
             > 0.01
         ):
             transfers.append(Switching(gain, (section,)))
-        left = view.left[: network.vertices] - view.left[: network.vertices] @ gap.conj() @ gap.T
+        left = responses[: network.vertices] - responses[: network.vertices] @ gap.conj() @ gap.T
         gains = (_tie_gains(left, residual - gap @ along) + gain - free_current) * possible
         transfers += _with_ties(model, (section,), gains * (np.abs(share[:, None] - share) > 0.05), 3)
     yield from sorted(transfers, key=lambda each: -each.promise)[:_TRANSFERS]
@@ -108,13 +126,16 @@ def _tie_gains(left: Complex, residual: Complex) -> Real:
 
 def _with_ties(model: Model, opened: tuple[int, ...], gains: Real, count: int) -> Iterator[Switching]:
     """The best pairs of vertices, and every line that is known to be open."""
-    known = {tuple(sorted(model.network.pairs[k].tolist())): k for k in np.flatnonzero(~model.network.closed).tolist()}
+    known = [(a, b) for a, b in np.sort(model.network.pairs[~model.network.closed]).tolist() if gains[a, b] > 0]
     best = [divmod(k, len(gains)) for k in shortlist(gains.ravel(), count)]
-    for pair in dict.fromkeys([*best, *(each for each in known if gains[each] > 0)]):
-        if pair in known:
-            yield Switching(gains[pair] + PRICES["switching"] - PRICES["return"], (*opened, known[pair]))
-        else:
-            yield Switching(gains[pair], opened, (pair[0], pair[1]))
+    return (_closing(model, gains[pair], opened, pair) for pair in dict.fromkeys([*best, *known]))
+
+
+def _closing(model: Model, promise: float, opened: tuple[int, ...], pair: tuple[int, int]) -> Switching:
+    known = np.flatnonzero((np.sort(model.network.pairs) == pair).all(axis=1)).tolist()
+    if known:
+        return Switching(promise + PRICES["switching"] - PRICES["return"], (*opened, known[0]))
+    return Switching(promise, opened, pair)
 
 
 def _switched(model: Model, toggled: tuple[int, ...], tie: tuple[int, int] | None) -> Model:

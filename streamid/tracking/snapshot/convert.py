@@ -45,6 +45,7 @@ def stored(feeder: Feeder) -> schema.Snapshot:
         state=_stored_state(feeder.tracker.state),
         error_history=known.history,
         revision=feeder.tracker.revision,
+        rival=_stored_epoch(known.rival) if known.rival else None,
     )
 
 
@@ -56,32 +57,30 @@ def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     feeder.tally = Tally(*astuple(data.tally))
     channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
     channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}
-    known = Knowledge(setup, channels, _epoch(setup, data.epoch), data.error_history)
-    feeder.tracker = Tracker(known, _state(setup, data.state), data.revision)
+    rival = _epoch(setup, data.rival) if data.rival else None
+    known = Knowledge(setup, channels, _epoch(setup, data.epoch), rival, data.error_history)
+    feeder.tracker = Tracker(known, _state(data.state), data.revision)
 
 
 def _stored_state(state: State) -> schema.State:
     match state:
-        case Learning(rival):
-            return schema.State("learning", rival=_stored_epoch(rival) if rival else None)
+        case Learning(has_failed):
+            return schema.State("learning", has_failed=has_failed)
         case Monitoring(pending, last):
             return schema.State("monitoring", _stored_sample(last) if last else None, [*map(_stored_sample, pending)])
         case Suspecting(before, suspects, causes):
             return schema.State("suspecting", _stored_sample(before), [*map(_stored_sample, suspects)], list(causes))
-        case Relearning(before, latest, since, new):
-            return schema.State(
-                "relearning", _stored_sample(before), [_stored_sample(latest)], [], since, _stored_epoch(new)
-            )
+        case Relearning(before, latest, since, count):
+            return schema.State("relearning", _stored_sample(before), [_stored_sample(latest)], [], since, count)
 
 
-def _state(setup: Setup, data: schema.State) -> State:
+def _state(data: schema.State) -> State:
     before, samples = sample(data.reference) if data.reference else None, tuple(map(sample, data.tuples))
-    rival = _epoch(setup, data.rival) if data.rival else None
     if data.name == "suspecting" and before:
         return Suspecting(before, samples, tuple(data.causes))
-    if data.name == "relearning" and before and rival and data.since is not None:
-        return Relearning(before, samples[0], data.since, rival)
-    return Monitoring(samples, before) if data.name == "monitoring" else Learning(rival)
+    if data.name == "relearning" and before:
+        return Relearning(before, samples[0], data.since, data.count)
+    return Monitoring(samples, before) if data.name == "monitoring" else Learning(data.has_failed)
 
 
 def _stored_sample(each: Sample) -> schema.Tuple:

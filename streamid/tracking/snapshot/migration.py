@@ -42,19 +42,13 @@ def restore(feeder: Feeder, data: dict[str, Any]) -> None:
         for key in ("probation", "run")
     )
     good, suspects = waiting[: len(waiting) - old["suspects"]], [*waiting[len(waiting) - old["suspects"] :], *run]
-    known.learn(good)
     if learner["memory"] and not _array(learner["memory"]["model"]["layout"]["eliminated"]).any():
         with suppress(Diverged), watched():
             known.epoch.memory = _memory(feeder.setup, old)
-    known.refit(known.epoch)
+    known.refit(known.epoch, [] if known.channels.excluded else good)
+    known.learn(good)
     if known.epoch.baseline and feeder.setup.config.tracking:
-        last = known.epoch.moments
-        before = (
-            good[-1]
-            if good
-            else convert.sample(schema.Tuple(last.last_t or 0, last.last, int(last.last_weight), np.abs(last.last)))
-        )
-        feeder.tracker.state = Monitoring((), before if good or last.tuples else None)
+        feeder.tracker.state = Monitoring((), good[-1] if good else known.epoch.last)
     for sample in suspects:
         if isinstance(feeder.tracker.state, Monitoring) or not np.isnan(sample.z).any():
             feeder.tracker.state = advance(feeder.tracker.state, sample, known)

@@ -143,8 +143,9 @@ class State(Struct):
     reference: Tuple | None = None  # the last good tuple
     tuples: list[Tuple] = []
     causes: list[str] = []
-    since: float | None = None
-    rival: Epoch | None = None
+    since: float = 0
+    count: int = 0
+    has_failed: bool = False
 
 
 class Snapshot(Struct):
@@ -158,6 +159,7 @@ class Snapshot(Struct):
     state: State
     error_history: list[tuple[float, float]]
     revision: int
+    rival: Epoch | None = None
 
 
 def encode(value: object) -> object:
