@@ -11,6 +11,7 @@ import numpy as np
 from streamid.arrays import Complex
 from streamid.formats.events import describe_event
 from streamid.formats.result import Result
+from streamid.page.wording import describe_period, hidden_junctions
 
 _DECADES = 4  # that the heat map shows
 _SCRIPTS = ("dom.js", "network.js", "charts.js", "page.js")
@@ -18,12 +19,15 @@ _SCRIPTS = ("dom.js", "network.js", "charts.js", "page.js")
 
 def page_data(result: Result) -> dict[str, Any]:
     """The result with its matrices as pictures, which at 330 buses are a fortieth of the size."""
-    document: dict[str, Any] = msgspec.json.decode(result.to_json(omit=list(result.estimates)))
+    unused = [*result.estimates, *(["branches"] if result.sections else [])]
+    document: dict[str, Any] = msgspec.json.decode(result.to_json(omit=unused))
     top = float(np.abs(result.y).max()) if result.y is not None else 1.0
     document["estimates"] = {
         name: {"rel_error": each.rel_error, "heat": _heat(each.y, top)} for name, each in result.estimates.items()
     }
     document["events"] = [{"t": event.t, "text": describe_event(event)} for event in result.events]
+    document["period"] = describe_period(result.period) if result.period else None
+    document["hidden_junctions"] = hidden_junctions(result)
     return document | {"heat_top": top, "heat_decades": _DECADES}
 
 

@@ -13,7 +13,7 @@ function errorChart(history) {
     "svg",
     { id: "history", viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "The stated error over time" },
     decades.flatMap((error) => [rule(error, "grid"), el("text", { x: left - 6, y: y(error) + 4, class: "end" }, percent(error))]),
-    low < -1 && [rule(0.05, "limit"), el("text", { x: width - 10, y: y(0.05) + 14, class: "end" }, "ok below 5 %")],
+    low < -1 && [rule(0.05, "limit"), el("text", { x: width - 10, y: y(0.05) + (history.at(-1)[1] < 0.05 ? -6 : 14), class: "end" }, "ok below 5 %")],
     el("path", { d: history.map(([t, error], k) => `${k ? "L" : "M"}${x(t)} ${y(error)}`).join(""), class: "curve" }),
     history.map(([t, error]) => el("circle", { cx: x(t), cy: y(error), r: 3 }, el("title", {}, `${date(t)}: ${percent(error)}`))),
     el("text", { x: left, y: height - 8 }, date(start).slice(0, 16)),

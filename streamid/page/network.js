@@ -46,27 +46,41 @@ function layOut(branches, source) {
   return [place, tree];
 }
 
-function networkDiagram(result) {
-  const busOf = (node) => (result.branches[0].phases ? node.slice(0, -2) : node);
+// The lines from one bus to another that pass through hidden junctions only.
+function route(branches, hidden, [start, end], passed = new Set([start])) {
+  const direct = branches.filter((branch) => [start, end].every((bus) => bus === branch.from || bus === branch.to));
+  if (direct.length) return direct;
+  for (const branch of branches) {
+    const next = branch.from === start ? branch.to : branch.to === start ? branch.from : null;
+    if (!hidden.has(next) || passed.has(next)) continue;
+    const rest = route(branches, hidden, [next, end], passed.add(next));
+    if (rest.length) return [branch, ...rest];
+  }
+  return [];
+}
+
+function networkDiagram(result, branches) {
+  const hidden = new Set(result.hidden_junctions);
+  const busOf = (node) => (branches[0].phases ? node.slice(0, -2) : node);
   const points = Object.entries(result.operating_point).sort((a, b) => b[1].p_w - a[1].p_w);
   const source = busOf(points[0]?.[0] ?? result.nodes[0]);
-  const [place, tree] = layOut(result.branches, source);
-  const label = (bus) => (bus.length > 14 ? `${bus.slice(0, 13)}…` : bus);
+  const [place, tree] = layOut(branches, source);
+  const label = (bus) => (hidden.has(bus) ? "" : bus.length > 14 ? `${bus.slice(0, 13)}…` : bus);
   const step = Math.max(44, 16 + 7 * Math.max(...[...place.keys()].map((bus) => label(bus).length)));
   const xy = (bus) => [step * (place.get(bus)[0] + 0.5), 30 + 40 * place.get(bus)[1]];
-  const isPair = (branch, pair) => pair?.includes(branch.from) && pair.includes(branch.to);
+  const differing = new Set(result.differences?.flatMap((each) => (each.buses ? route(branches, hidden, each.buses) : [])));
 
-  const lines = result.branches.map((branch) => {
+  const lines = branches.map((branch) => {
     const [[x1, y1], [x2, y2]] = [xy(branch.from), xy(branch.to)].sort((a, b) => a[0] - b[0]);
     const d = tree.has(branch) ? `M${x1} ${y1}V${y2}H${x2}` : `M${x1} ${y1}Q${(x1 + x2) / 2 + 12} ${Math.max(y1, y2) + 34} ${x2} ${y2}`;
-    const differs = result.differences?.some((each) => isPair(branch, each.buses));
-    const kinds = [branch.doubtful && "doubtful", differs && "differs", branch.ratio && "transformer"].filter(Boolean);
+    const kinds = [branch.doubtful && "doubtful", differing.has(branch) && "differs", branch.ratio && "transformer"].filter(Boolean);
     const tip = `${branch.from}–${branch.to}: R ${plusMinus(first(branch.r_ohm), first(branch.r_sd))} Ω, X ${plusMinus(first(branch.x_ohm), first(branch.x_sd))} Ω`;
     return el("path", { d, class: ["branch", ...kinds].join(" ") }, el("title", {}, tip));
   });
   const faulty = new Set(Object.entries(result.channels).filter(([, each]) => each.fault).map(([name]) => name.replace(/\.[^.]*$/, "")));
   const buses = [...place.keys()].map((bus) => {
     const [x, y] = xy(bus);
+    if (hidden.has(bus)) return el("circle", { class: "hidden-junction", cx: x, cy: y, r: 3 }, el("title", {}, bus));
     const kind = faulty.has(bus) ? "faulty" : bus === source ? "source" : result.junctions.includes(bus) ? "junction" : "";
     return el("g", { class: `bus ${kind}` }, el("title", {}, bus), el("circle", { cx: x, cy: y, r: bus === source ? 7 : 4.5 }), el("text", { x, y: y - 10 }, label(bus)));
   });

@@ -6,6 +6,20 @@ const scrolling = (name, content) => el("div", { class: "scroll", "data-scroll":
 const note = (text) => el("p", { class: "note" }, text);
 const reasons = (each) => el("ul", { class: "reasons" }, each.reasons.map((reason) => el("li", {}, reason)));
 
+function networkWithKey(diagram) {
+  const marks = [
+    [".source", "Large: the source."],
+    [".hidden-junction", "Small black dot: a junction without a meter."],
+    [".junction", "Hollow: no injection."],
+    [".faulty", "Red: a faulty sensor."],
+    [".doubtful", "Dashed: doubtful."],
+    [".transformer", "Thick: a transformer."],
+    [".differs", "Orange: unlike the model on file."],
+  ];
+  const drawn = marks.filter(([selector]) => diagram.querySelector(selector));
+  return [scrolling("network", diagram), note(drawn.map(([, meaning]) => meaning).join(" "))];
+}
+
 function lineTable(branches) {
   const cell = (value, deviation) => (branch) =>
     branch.phases
@@ -17,14 +31,14 @@ function lineTable(branches) {
       .filter(Boolean)
       .join(", ");
   const bar = (branch) => [el("meter", { max: 4, value: 4 + Math.log10(error(branch)), "aria-hidden": "true" }), ` ${percent(error(branch))}`];
-  const seen = ({ smallest_change: share }) => (share === null ? "–" : share > 1 ? "none" : percent(share));
+  const seen = ({ smallest_change: share }) => (share === null ? "–" : share > 1 ? "over 100 %" : percent(share));
   const columns = [
     ["From", (branch) => branch.from],
     ["To", (branch) => branch.to],
     ["R, Ω", (branch) => first(branch.r_ohm), cell("r_ohm", "r_sd")],
     ["X, Ω", (branch) => first(branch.x_ohm), cell("x_ohm", "x_sd")],
     ["Error", error, bar],
-    ["Shows", (branch) => branch.smallest_change, seen],
+    ["Detection limit", (branch) => branch.smallest_change, seen],
     ...(branches.some(notes) ? [["Notes", notes]] : []),
   ];
   return sortableTable("lines", columns, branches, (branch) => branch.doubtful && "warn");
@@ -52,18 +66,26 @@ function feederView(result) {
   if (stated) facts.push(`expected error ${percent(stated)}`);
   const dropped = Object.entries(result.dropped).map(([reason, count]) => `${reason} ${count.toLocaleString("en")}`);
   const waiting = note("Nothing yet. This appears once the fit of the lines has converged.");
-  const hasLines = result.branches.length > 0;
+  const lines = result.sections.length ? result.sections : result.branches;
+  const hasLines = lines.length > 0;
   const caution = result.status !== "ok" && hasLines && el("p", { class: "caution" }, `The status is ${result.status}: do not act on these lines.`);
   const differences = result.differences?.map((each) => el("li", {}, `${each.text} (${each.sigmas.toLocaleString("en")} σ)`));
   const events = [...result.events].reverse().map((event) => el("li", {}, el("time", {}, date(event.t)), ` ${event.text}`));
-  const key = "Large: the source. Hollow: no injection. Red: a faulty sensor. Dashed: doubtful. Thick: a transformer. Orange: unlike the model on file.";
-  const aboutSeen = "Shows: the smallest change of impedance that 15 windows would show.";
+  const hidden = result.hidden_junctions.length > 0;
+  const tables = hidden || lines.some((each) => each.phases || each.ratio) ? "wide" : ""; // Their rows are long.
+  const aboutLines = [
+    result.period,
+    // A result without a period is from a version that defined the limit by 15 windows.
+    `Detection limit: the smallest ${result.period ? "step in a line's impedance that would show at the latest load" : "change of impedance that 15 windows would show"}.`,
+    hidden && "A junction without a meter is named after buses around it.",
+    result.period && !result.sections.length && "This result came without its sections. These are the branches of Y, which join all the buses around a junction without a meter.",
+  ];
   return [
     el("section", { class: "wide" }, el("h1", {}, result.feeder, " ", badge(result.status)), note(facts.join(" · ")), reasons(result)),
     differences && card("Against the model on file", "wide", differences.length ? el("ol", { id: "differences" }, differences) : note("No difference beyond the error bars.")),
-    card("Network", "wide", caution, hasLines ? [scrolling("network", networkDiagram(result)), note(key)] : waiting),
-    card("Lines, ± one standard deviation", "", hasLines ? [scrolling("lines", lineTable(result.branches)), note(aboutSeen)] : waiting.cloneNode(true)),
-    card("Sensors", "", scrolling("sensors", sensorTable(result.channels)), dropped.length > 0 && note(`Left out: ${dropped.join(", ")}`)),
+    card("Network", "wide", caution, hasLines ? networkWithKey(networkDiagram(result, lines)) : waiting),
+    card("Lines, ± one standard deviation", tables, hasLines ? [scrolling("lines", lineTable(lines)), ...aboutLines.filter(Boolean).map(note)] : waiting.cloneNode(true)),
+    card("Sensors", tables, scrolling("sensors", sensorTable(result.channels)), dropped.length > 0 && note(`Left out: ${dropped.join(", ")}`)),
     card("Admittance matrix", "", result.best ? heatMap(result) : note("Nothing yet.")),
     el(
       "div",

@@ -1,5 +1,6 @@
 """The status page and the report, in a real browser."""
 
+import json
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,12 +10,12 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from streamid.cli.results import report
-from streamid.formats.result import Branch, Estimate, Result
+from streamid.formats.result import Branch, Difference, Estimate, OperatingPoint, Period, Result, Section
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.networks import to_grid
 from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Sensor
-from support.feeds import HOUR, grid, payloads
+from support.feeds import DAY, HOUR, START, grid, payloads
 from support.programs import Daemon, streamid, tool
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
@@ -88,6 +89,62 @@ def test_the_live_page_from_collecting_to_a_wrong_model_with_markup_in_every_nam
     expect(page.locator("#differences li")).to_have_count(1)
 
 
+def star(phases=None):
+    """Three loaded buses around a hidden junction, and an unloaded end whose name looks like a junction's."""
+    hidden, end = f"junction a/{MARKUP}/c", "junction 7"
+    values = [[[each]] if phases else each for each in (0.5, 0.25, 0.01, 0.01)]
+    suffix, pairs = ".a" if phases else "", [("a", hidden), (MARKUP, hidden), ("c", hidden), ("c", end)]
+    return Result(
+        feeder="star",
+        nodes=[bus + suffix for bus in ("a", MARKUP, "c")],
+        status="ok",
+        operating_point={
+            bus + suffix: OperatingPoint(7e3, p, 0) for bus, p in {"a": 2, MARKUP: -1, "c": -1, end: 0}.items()
+        },
+        branches=[Branch(*pair, *values, False, phases) for pair in combinations(("a", MARKUP, "c"), 2)],
+        sections=[
+            Section(*pair, *values, False, phases, smallest_change=limit)
+            for pair, limit in zip(pairs, (0.04, 0.2, 3, None), strict=True)
+        ],
+        period=Period(START, START + 3 * DAY),
+        differences=[Difference("impedance", ("a", "c"), ["line 1"], 9, "line 1 is off")],
+    )
+
+
+def show(page, folder, document):
+    (folder / "r.json").write_bytes(document)
+    report(folder / "r.json")
+    page.goto((folder / "r.html").as_uri())
+
+
+@pytest.mark.parametrize("phases", [None, "a"])
+def test_sections_meet_at_a_hidden_junction(tmp_path, page, phases):
+    show(page, tmp_path, star(phases).to_json())
+    expect(page.locator("#network text")).to_have_count(4)
+    expect(page.locator("#network text", has_text="junction 7")).to_have_count(1)
+    expect(page.locator(".hidden-junction")).to_have_text([f"junction a/{MARKUP}/c"])
+    expect(page.locator("#network .branch")).to_have_count(4)
+    assert [tip[0] for tip in page.locator(".branch.differs").all_text_contents()] == ["a", "c"]
+    expect(page.locator("#lines th").nth(5)).to_have_text("Detection limit")
+    expect(page.locator("#lines td:nth-child(6)")).to_have_text(["4 %", "20 %", "over 100 %", "–"])
+    expect(page.locator("main")).to_contain_text("mean over the 3 days from 2026-01-01 00:00 to 2026-01-04 00:00 UTC")
+    expect(page.locator("main")).to_contain_text("Small black dot: a junction without a meter")
+    expect(page.locator("main img")).to_have_count(0)
+    assert page.locator("[data-scroll=lines]").evaluate("box => box.scrollWidth <= box.clientWidth")
+
+
+@pytest.mark.parametrize("older", [True, False])
+def test_a_result_without_sections_shows_its_branches(tmp_path, page, older):
+    document = json.loads(star().to_json(omit=["sections"]))
+    if older:
+        document = {key: each for key, each in document.items() if key not in ("sections", "period")} | {"omitted": []}
+    show(page, tmp_path, json.dumps(document).encode())
+    for selector, count in (("#lines tbody tr", 3), (".branch", 3), (".branch.differs", 1), (".hidden-junction", 0)):
+        expect(page.locator(selector)).to_have_count(count)
+    text = page.locator("main").inner_text()
+    assert ("15 windows" in text, "mean over" in text, "without its sections" in text) == (older, not older, not older)
+
+
 def test_at_330_buses_no_label_covers_another(tmp_path, page):
     network = grid((330, 7, "cable", 3))
     lines = [
@@ -97,9 +154,7 @@ def test_at_330_buses_no_label_covers_another(tmp_path, page):
     result = Result(
         feeder="large", nodes=network.buses, best="refined", estimates={"refined": Estimate(network.y, 0.01)}
     )
-    (tmp_path / "r.json").write_bytes(replace(result, branches=branches).to_json())
-    report(tmp_path / "r.json")
-    page.goto((tmp_path / "r.html").as_uri())
+    show(page, tmp_path, replace(result, branches=branches).to_json())
     expect(page.locator(".caution")).to_contain_text("do not act")
     boxes = page.locator("#network text").evaluate_all(
         "all => all.map(each => each.getBoundingClientRect()).map(r => [r.x, r.y, r.width, r.height])"
