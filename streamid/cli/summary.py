@@ -1,6 +1,7 @@
 """A result as text for the terminal."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from streamid.errors import listed, quoted
 from streamid.formats.drops import Drops
 from streamid.formats.events import describe_event
 from streamid.formats.result import Branch, Difference, Result
+from streamid.page.wording import describe_period, hidden_junctions
 
 _MOST_ROWS = 40
 _STYLES = {"ok": "bold green", "collecting": "bold yellow", "unreliable": "bold red"}
@@ -35,8 +37,12 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
             error = "not stated" if estimate.rel_error is None else f"{100 * estimate.rel_error:.3g} %"
             table.add_row(name, error, "best" if name == result.best else "")
         console.print(table)
-    if result.branches:
-        console.print(_branch_table(result.branches))
+    if lines := result.sections or result.branches:
+        console.print(_line_table(lines))
+        if result.period:
+            say(describe_period(result.period))
+    if hidden := hidden_junctions(result):
+        say(f"Junctions without a meter, each named after buses around it: {len(hidden)}")
     for event in result.events[-_MOST_ROWS:]:
         say(f"{_date(event.t)}  {describe_event(event)}")
     if spikes := result.dropped.get("spike"):
@@ -59,9 +65,11 @@ def print_differences(differences: list[Difference]) -> None:
         print(f"{rank:3}. [{each.kind}] {text} ({each.sigmas:,.0f} σ)")
 
 
-def _branch_table(branches: list[Branch]) -> Table:
+def _line_table(branches: Sequence[Branch]) -> Table:
     more = f"and {len(branches) - _MOST_ROWS} more in the result" if len(branches) > _MOST_ROWS else None
-    table = Table("from", "to", "R, Ω", "X, Ω", "", box=box.SIMPLE_HEAD, caption=more)
+    table = Table("from", "to", "R, Ω", "X, Ω", "", box=box.SIMPLE_HEAD, caption=more, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"  # Names cut short would look alike.
     for branch in branches[:_MOST_ROWS]:
         r, x, r_sd, x_sd = (
             np.atleast_2d(each).diagonal() for each in (branch.r_ohm, branch.x_ohm, branch.r_sd, branch.x_sd)
