@@ -54,15 +54,25 @@ taps and an unmetered capacitor bank switch, and the feed has gaps. The instrume
 they and the clocks drift, and each 50 Hz frame has 0.055 % of noise.
 Time is compressed in two ways. A simulated day passes in {DAY / _SPEED:.0f} seconds, and each minute's 3,000 frames
 are sent as one message, with the noise of their average. The daemon is the real one, and is told only the bus names.
-Two thirds of the way in, the line b10–b11 is opened and the tie b11–b21 is closed.
 """
+
+_SWITCHING = "Two thirds of the way in, the line b10–b11 is opened and the tie b11–b21 is closed.\n"
+
+_KEY = """
+Errors are relative Frobenius norms. The true Y has each line's mean impedance over the period that the estimate covers.
+'refined' is the estimate to use, and 'stated' is the error that the daemon expects of it without knowing the truth.
+It fits the lines and the sensors' errors together, and after a switching it keeps what it knows of the other lines.
+The status is 'ok' only while the stated error is below 5 %.
+The other columns are for comparison: the well-conditioned Wiener filter, MAP_λ and the plain Wiener filter. They fit
+every entry of Y and take the sensors' ratios as exact, and outdoors they stay far off. They start anew after a
+switching, and show '-' until they have enough windows."""
 
 
 def run_demo(days: float, keep: bool) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    print(_INTRODUCTION, flush=True)
     switching = Switch(at=Duration(round(days * 1440 * 0.65) * 60), open=(("b10", "b11"),), close=(("b11", "b21"),))
     conditions = outdoor_conditions(every=60, scenario=(switching,) if days >= 1 else ())
+    print(_INTRODUCTION + (_SWITCHING if conditions.scenario else ""), flush=True)
     feed = Feed(to_grid(load_network(FEEDER)), conditions)
     with suppress(KeyboardInterrupt), tempfile.TemporaryDirectory() as name, tansu(folder := Path(name)) as bootstrap:
         kafka, port = KafkaConfig(bootstrap=bootstrap), free_port(9464)
@@ -118,13 +128,11 @@ class _Demo:
             if elapsed >= min(due, duration):
                 print(self._row(result, elapsed), flush=True)
                 shown, due = elapsed, next((t for t in _EARLY_ROWS if t > elapsed), (elapsed // DAY + 1) * DAY)
-        print("\nErrors are relative Frobenius norms. 'stated' is what the daemon expects of its best estimate.")
-        print("The true Y has each line's mean impedance since the start. The paper's methods start anew after a")
-        print("switching, while the refined estimate keeps what it knows of the other lines.")
-        print("MAP_λ assumes loads that no real grid has, and the Wiener filter is the baseline that noise biases.")
+        print(_KEY)
 
     def _row(self, result: dict[str, Any], elapsed: float) -> str:
-        estimates, truth = result["estimates"], self._feed.mean_y(0, max(elapsed - 1, 0))
+        since = result["period"]["start"] - self._feed.conditions.start if result["period"] else 0
+        estimates, truth = result["estimates"], self._feed.mean_y(since, max(elapsed - 1, since))
         stated = estimates[result["best"]]["rel_error"] if result["best"] else None
         errors = [
             float(np.linalg.norm(read_matrix(estimates[method], len(truth)) - truth) / np.linalg.norm(truth))
@@ -147,4 +155,4 @@ class _Demo:
 
 
 def _percent(share: float | None) -> str:
-    return "-" if share is None else f"{100 * share:.{3 if share < 0.01 else 1}f} %"
+    return "-" if share is None else f"{100 * share:.{2 if share < 0.01 else 1}f} %"
