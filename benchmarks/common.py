@@ -38,7 +38,7 @@ def moments_of(v, i):
 
 
 def problem_of(v, i, accuracy_class=0.5):
-    return Problem(moments_of(v, i), Layout.single_phase(v.shape[1], accuracy_class), days=len(v) / 1440)
+    return Problem(moments_of(v, i), Layout.single_phase(v.shape[1], accuracy_class))
 
 
 def feeder_for(feed, **settings):

@@ -76,11 +76,17 @@ def run(quick=False):
     rows = [row(f"{days:g}", chosen(GROUPS, days)) for days in DAYS]
     write_section("outdoors-days", table(("days", *columns, "false events"), rows))
     rows = [
-        (f"{days:g}", percent(median_error(these)), *(percent(np.median([e[key] for e in these if key in e])) for key in ("y", "wcwf")))
+        (
+            f"{days:g}",
+            percent(median_error(these)),
+            *(percent(np.median([e[key] for e in these if key in e])) for key in ("y", "wcwf")),
+        )
         for days in DAYS
         for these in [chosen(["ieee33"], days)]
     ]
-    write_section("outdoors-ieee33", table(("days", "median error of a section", "error of Y", "WCWF's error of Y"), rows))
+    write_section(
+        "outdoors-ieee33", table(("days", "median error of a section", "error of Y", "WCWF's error of Y"), rows)
+    )
     lines = {group: (DAYS, [100 * median_error(chosen([group], days)) for days in DAYS]) for group in GROUPS}
     save_plot("outdoors", lines, "days of data", "median error of a section, %", "log")
     return outcomes

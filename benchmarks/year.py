@@ -43,6 +43,13 @@ def year(name, junctions, is_disturbed, days):
 
 def run(quick=False):
     rows = in_parallel(year, [(*each, 8 if quick else 365) for each in RUNS])
-    header = ("network", "false events", "results that were ok", "median error", "95 % intervals cover", "false sections")
+    header = (
+        "network",
+        "false events",
+        "results that were ok",
+        "median error",
+        "95 % intervals cover",
+        "false sections",
+    )
     write_section("year", table((*header, "largest state, by thirds"), [row for row, _ in rows]))
     return rows

@@ -32,7 +32,9 @@ def score(result: Result, feed: Feed) -> Score:
     found = {(each.from_bus, each.to_bus): each for each in result.sections}
     source = feed.grid.buses[feed.grid.slack[0]]
     true_groups, groups = (
-        {frozenset(pair): [pair] for pair in pairs} if feed.conditions.junctions else _by_meters(pairs, source, feed.buses)
+        {frozenset(pair): [pair] for pair in pairs}
+        if feed.conditions.junctions
+        else _by_meters(pairs, source, feed.buses)
         for pairs in (lines, found)
     )
     errors, deviations = [], []
@@ -41,7 +43,9 @@ def score(result: Result, feed: Feed) -> Score:
         r, x, r_sd, x_sd = np.array([(s.r_ohm, s.x_ohm, s.r_sd, s.x_sd) for s in sections], float).reshape(-1, 4).T
         errors.append(abs(complex(r.sum(), x.sum()) / truth - 1))
         if sections:
-            deviations.append([(r.sum() - truth.real) / np.linalg.norm(r_sd), (x.sum() - truth.imag) / np.linalg.norm(x_sd)])
+            deviations.append(
+                [(r.sum() - truth.real) / np.linalg.norm(r_sd), (x.sum() - truth.imag) / np.linalg.norm(x_sd)]
+            )
     right = {pair for key in true_groups for pair in groups.get(key, ())}
     false = [section for pair, section in found.items() if pair not in right]
     return Score(np.array(errors), np.array(deviations).reshape(-1, 2), false, len(true_groups.keys() - groups.keys()))

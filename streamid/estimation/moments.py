@@ -7,6 +7,7 @@ from scipy.linalg.blas import zher
 
 from streamid.arrays import Complex, Index, Real
 
+_ACTIVITY = 20  # tuples, over which the size of the currents' changes is averaged
 _GAP = 4  # times the usual spacing. Across more, an error that wanders has moved too far.
 
 
@@ -19,6 +20,7 @@ class Moments:
     count: float
     frames: float = 1.0  # in a tuple, on average
     steps: Complex | None = None  # half the covariance of the change from one tuple to the next
+    even_steps: Complex | None = None  # the same, in any unit, with quiet and busy hours counting alike
 
     @property
     def nodes(self) -> int:
@@ -44,6 +46,7 @@ class RunningMoments:
     mean: Complex
     scatter: Complex  # upper triangle only
     steps: Complex  # the same for the changes from one tuple to the next
+    even_steps: Complex  # the same with each change divided by the `activity` at its time
     last: Complex
     decay: float
     last_weight: float = 0.0
@@ -54,23 +57,24 @@ class RunningMoments:
     last_t: float | None = None
     spacing: float = np.inf  # the least time between two tuples
     skipped: float = 0.0  # the weight of the changes across gaps, which are left out of `steps`
+    activity: float = 0.0  # the recent mean of the currents' squared change
+    even_count: float = 0.0  # of the changes in `even_steps`
 
     @classmethod
     def empty(cls, channels: int, decay: float = 1.0) -> "RunningMoments":
-        scatter, steps = (np.zeros((channels, channels), complex, order="F") for _ in range(2))
-        return cls(np.zeros(channels, complex), scatter, steps, np.zeros(channels, complex), decay)
+        scatter, steps, even = (np.zeros((channels, channels), complex, order="F") for _ in range(3))
+        return cls(np.zeros(channels, complex), scatter, steps, even, np.zeros(channels, complex), decay)
 
     def copy(self) -> "RunningMoments":
-        return replace(
-            self, mean=self.mean.copy(), scatter=self.scatter.copy(order="F"), steps=self.steps.copy(order="F")
-        )
+        scatter, steps, even = (each.copy(order="F") for each in (self.scatter, self.steps, self.even_steps))
+        return replace(self, mean=self.mean.copy(), scatter=scatter, steps=steps, even_steps=even)
 
     def rescale(self, factors: Complex) -> None:
         """As if every tuple had been multiplied by these factors."""
         self.mean *= factors
         self.last = self.last * factors
-        self.scatter *= np.outer(factors, factors.conj())
-        self.steps *= np.outer(factors, factors.conj())
+        for matrix in (self.scatter, self.steps, self.even_steps):
+            matrix *= np.outer(factors, factors.conj())
 
     def update(self, z: Complex, weight: float = 1.0, t: float | None = None, follows: bool = True) -> None:
         """Add a tuple. Its weight is the inverse of its noise variance: the number of frames in it.
@@ -84,22 +88,29 @@ class RunningMoments:
         delta = z - self.mean
         self.mean += weight / self.weight * delta
         if self.decay < 1:
-            self.scatter *= self.decay
-            self.steps *= self.decay
+            for matrix in (self.scatter, self.steps, self.even_steps):
+                matrix *= self.decay
+            self.even_count *= self.decay
         gap = not follows
         if t is not None and self.last_t is not None:
             self.spacing, gap = min(self.spacing, t - self.last_t), gap or t - self.last_t > _GAP * self.spacing
         self.skipped = self.decay * self.skipped + weight * gap
         share = 0 if gap else weight * self.last_weight / (weight + self.last_weight)
-        self.steps = zher(share, z - self.last, a=self.steps, overwrite_a=True)
+        change = z - self.last
+        self.steps = zher(share, change, a=self.steps, overwrite_a=True)
+        if share and (size := np.vdot(change[: len(z) // 2], change[: len(z) // 2]).real):
+            self.even_count += 1
+            self.activity += (size - self.activity) / min(self.even_count, _ACTIVITY)
+            self.even_steps = zher(1 / self.activity, change, a=self.even_steps, overwrite_a=True)
         self.last, self.last_weight, self.last_t = z, weight, t
         self.scatter = zher(weight * past / self.weight, delta, a=self.scatter, overwrite_a=True)
 
     def read(self) -> Moments:
         """A copy that later updates leave alone."""
-        cov, steps = (
+        weights = self.weight, self.weight - self.skipped, self.even_count
+        cov, steps, even = (
             np.ascontiguousarray(each + np.triu(each, 1).conj().T) / (weight or 1)
-            for each, weight in ((self.scatter, self.weight), (self.steps, self.weight - self.skipped))
+            for each, weight in zip((self.scatter, self.steps, self.even_steps), weights, strict=True)
         )
         if not self.tuples:
             return Moments(self.mean.copy(), cov, 0.0)
@@ -109,4 +120,5 @@ class RunningMoments:
             self.count**2 / self.count_squared,
             self.weight / self.count,
             steps if self.skipped < self.weight / 2 else None,
+            even if self.even_count > self.count / 2 else None,
         )

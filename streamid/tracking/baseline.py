@@ -33,7 +33,7 @@ class Baseline:
     @classmethod
     def of(cls, fit: Fit) -> Self:
         problem, variance = fit.point.problem, fit.uncertainty.covariance.diagonal().real.copy()
-        known = fit.model, variance, fit.uncertainty.doubtful, fit.point.noise
+        known = fit.point.model, variance, fit.uncertainty.doubtful, fit.point.noise
         return cls(*known, problem.moments.mean, problem.scale, problem.excitation, problem.moments.frames)
 
     def read(self, samples: Sequence[Sample], excluded: Channels) -> Complex:
@@ -56,9 +56,9 @@ class Baseline:
     def is_outlier(self, before: Sample, after: Sample, excluded: Channels) -> bool:
         """The χ² test of the change as a whole, and along each channel and each section. It allows for no gap."""
         z = self.read((before, after), excluded)
-        cost = np.abs(self._detector(excluded) @ (z[:, 1] - z[:, 0])) ** 2
-        allowed = max(1, self.frames / min(before.frames, after.frames))
-        return bool(cost.max() > allowed * thresholds.ALARM or cost[: self._rows].sum() > allowed * self._limit)
+        cost, warming = (np.abs(self._detector(excluded) @ (z[:, 1] - z[:, 0])) ** 2).reshape(2, -1)
+        cost /= warming + max(1, self.frames / min(before.frames, after.frames))
+        return bool(cost.max() > thresholds.ALARM or cost[: self._rows].sum() > self._limit)
 
     def is_drifting(self, before: Sample, after: Sample, excluded: Channels) -> bool:
         """Whether one voltage has turned away from the others, over about `LAG` tuples."""
@@ -83,25 +83,31 @@ class Baseline:
         return np.flatnonzero((layout.bus_of_channel == layout.bus_of_channel[channel]) & measured)
 
     def leverage(self, changes: Complex) -> Real:
-        """Of each column: how much of what is known in its direction it would be, if it were learned from."""
-        return np.linalg.norm(self._inverse_excitation @ changes[: self.model.layout.nodes], axis=0) ** 2
+        """Of each column's changes of load: how large they are beside all those that the model was learned from."""
+        return np.linalg.norm(self._inverse_excitation @ changes[self._loads], axis=0) ** 2
 
     def _detector(self, excluded: Channels) -> Complex:
-        """From a change of Z to the whitened residual, and then to its parts along the channels and the sections."""
+        """From a change of Z to the whitened residual, and then to its parts along the channels and the sections.
+
+        Then the same again for the error that the lines' temperature can put into the drops.
+        """
         if ("detector", excluded) not in self._cache:
             model, weights = self.model, self.whitener(self.noise.across(1), excluded)
             sections = model.circuit.response[model.network.vertices :].reshape(-1, model.layout.nodes)
             reader = weights @ model.constraint
             directions = _unit(np.hstack([reader, weights @ sections[:, model.ports.rows].T]))
             directions[:, list(excluded)] = 0
-            self._remember("detector", excluded, (np.vstack([reader, directions.conj().T @ reader]),))
+            is_drop = np.outer(~model.ports.driven[model.ports.rows], np.arange(len(self.mean)) < model.layout.nodes)
+            both = reader, thresholds.SWING / 4 * weights @ (model.constraint * is_drop)
+            rows = np.vstack([np.eye(len(reader)), directions.conj().T])
+            self._remember("detector", excluded, (np.vstack([rows @ each for each in both]),))
         return self._cache["detector", excluded][0]
 
     def _voltage_errors(self, excluded: Channels) -> tuple[Complex, Complex]:
         """From a change of Z to the error of each voltage that would explain it, and the turn that is too much."""
         if ("voltages", excluded) not in self._cache:
-            nodes = self.model.layout.nodes
-            reader = self.whitener(self.noise.across(thresholds.LAG), excluded) @ self.model.constraint
+            nodes, currents = self.model.layout.nodes, set(np.flatnonzero(self.model.ports.driven).tolist())
+            reader = self.whitener(self.noise.across(thresholds.LAG), excluded | currents) @ self.model.constraint
             size = np.linalg.norm(reader[:, nodes:], axis=0) + 1e-100
             limit = np.maximum(np.sqrt(thresholds.ALARM / 2) / size / self.scale[nodes:], thresholds.SLOWEST_DRIFT)
             self._remember("voltages", excluded, (_unit(reader[:, nodes:]).conj().T @ reader / size[:, None], limit))
@@ -119,8 +125,13 @@ class Baseline:
 
     @cached_property
     def _inverse_excitation(self) -> Complex:
-        floor = 1e-9 * self.excitation.diagonal().real + (1e-6 * self.scale[: len(self.excitation)].max()) ** 2
-        return whitener(self.excitation + np.diag(floor))
+        scatter = self.excitation[np.ix_(self._loads, self._loads)]
+        floor = 1e-9 * scatter.diagonal().real + (1e-6 * self.scale[: len(self.excitation)].max()) ** 2
+        return whitener(scatter + np.diag(floor))
+
+    @cached_property
+    def _loads(self) -> Index:
+        return np.flatnonzero(~self.model.ports.driven)
 
     @cached_property
     def _has_dead_buses(self) -> bool:

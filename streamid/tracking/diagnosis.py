@@ -10,6 +10,14 @@ from streamid.formats.events import FaultKind
 from streamid.tracking.evidence import Evidence
 
 
+@dataclass(frozen=True)
+class Step:
+    """Of all of a model's parameters, with zeros for those that stayed."""
+
+    size: Complex
+    variance: Real
+
+
 @dataclass(frozen=True, kw_only=True)
 class Diagnosis:
     """A fitted hypothesis: its score, and what is to be done if it is taken."""
@@ -19,8 +27,7 @@ class Diagnosis:
     blames: Hashable = None  # a device or some sections. None if nothing is wrong.
     model: Model | None = None  # the grid from now on, if it has changed
     is_event: bool = False  # whether that is a `topology_change`
-    step: Complex | None = None  # of each parameter of that model, or else of the baseline's,
-    variance: Real | None = None  # and how well each step is known
+    step: Step | None = None  # of the parameters of that model, or else of the baseline's
     faults: Mapping[int, FaultKind] = field(default_factory=dict)  # by channel
     factors: Mapping[int, complex] = field(default_factory=dict)  # that correct channels; 1 / correction undoes one
     neighbours: Sequence["Hypothesis"] = ()  # that are worth fitting if this one turns out the best

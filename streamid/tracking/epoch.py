@@ -85,9 +85,7 @@ class Epoch:
         moments = self.moments.copy()
         for sample in more:
             moments.update(sample.z, sample.frames, sample.t, sample.follows)
-        start = self.remembered_since or self.t_start or (more[0].t if more else 0)
-        days, faded = ((moments.last_t or np.inf) - start) / 86400, self.setup.decay**moments.tuples
-        return Problem(moments.read(), self.setup.layout, self.memory, faded, days=days)
+        return Problem(moments.read(), self.setup.layout, self.memory, self.setup.decay**moments.tuples)
 
     def refit(self, pending: Sequence[Sample] = ()) -> Fit | None:
         """Fit afresh, topology included. A fit that leaves voltages or current unexplained is no baseline."""
@@ -95,7 +93,9 @@ class Epoch:
         problem = self.problem([*kept, *pending])
         is_enough = self.memory or problem.moments.count >= 0.9 * thresholds.first_fit(self.setup.layout.nodes)
         fit = self._without_memory(problem, refine(problem, self.model)) if is_enough else None
-        self.baseline = Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.unmetered) else None
+        self.baseline = (
+            Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.unmetered) else None
+        )
         if self.baseline and (self.moments.tuples or self.memory):
             self._release(kept)
         count = self.tuples + len(pending)

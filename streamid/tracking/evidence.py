@@ -15,7 +15,7 @@ from streamid.tracking.samples import Sample
 
 
 @dataclass(frozen=True)
-class Step:
+class Supposition:
     """What a hypothesis says has happened. The default is nothing."""
 
     model: Model | None = None  # afterwards: the baseline's, with other values, other switches or a section more
@@ -48,6 +48,7 @@ class Evidence:
     suspects: Sequence[Sample]
     excluded: Channels
     corrections: Complex  # that the channels' readings have had
+    banks: Real  # for each shunt parameter, the largest step that a capacitor has made it take
     window: float  # seconds
 
     @property
@@ -61,7 +62,7 @@ class Evidence:
 
     @cached_property
     def normal(self) -> Trial:
-        return self.trial(Step())
+        return self.trial(Supposition())
 
     @cached_property
     def residual(self) -> Complex:
@@ -88,29 +89,33 @@ class Evidence:
         blocks = [each[parameters] for each in self._derivatives_after]
         return self.normal.solution.admit(blocks, size, np.full(len(blocks[0].left) // size, 1e30))
 
-    def trial(self, step: Step) -> Trial:
-        after = step.model or self.model
+    def trial(self, supposed: Supposition) -> Trial:
+        after = supposed.model or self.model
         before = _with_sections_of(self.model, after)
-        z = self.z if step.factors is None else np.column_stack([self.z[:, 0], self.z[:, 1:] * step.factors[:, None]])
-        if step.ignored or after.dead.any():
+        z = (
+            self.z
+            if supposed.factors is None
+            else np.column_stack([self.z[:, 0], self.z[:, 1:] * supposed.factors[:, None]])
+        )
+        if supposed.ignored or after.dead.any():
             z = z.copy()
-            z[list(step.ignored)] = self.baseline.mean[list(step.ignored), None]
+            z[list(supposed.ignored)] = self.baseline.mean[list(supposed.ignored), None]
             z[after.dead[after.layout.bus_of_channel], 1:] = 0
         (jump, changes), count = self._covariances(after, z), int(self._follows.sum())
-        weights = [self.baseline.whitener(cov, self.excluded | step.ignored) for cov in (jump, changes)]
+        weights = [self.baseline.whitener(cov, self.excluded | supposed.ignored) for cov in (jump, changes)]
         first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
         # A column of zeros keeps the block from being empty.
         later = Sensitivity(after, weights[1], np.column_stack([np.diff(z[:, 1:])[:, self._follows], 0 * z[:, 0]]))
 
         now, then, on = first.of_parameters(), last.of_parameters(), later.of_parameters()
         now_left = now.left * now.right
-        left = np.vstack([now_left - then.left * then.right, now_left[step.free]])
-        shared = np.append(np.arange(len(on.left)), step.free)
+        left = np.vstack([now_left - then.left * then.right, now_left[supposed.free]])
+        shared = np.append(np.arange(len(on.left)), supposed.free)
         blocks = [
             (first.residual - last.residual, Derivatives(left, np.ones((len(left), 1), complex))),
             (later.residual, on[shared]),
         ]
-        variance = np.append(self._variance(after), step.deviation**2)
+        variance = np.append(self._variance(after), supposed.deviation**2)
         solution = LeastSquares(blocks, np.diag(1 / variance), np.zeros(len(variance), complex))
 
         cost = sum(float(np.linalg.norm(residual) ** 2) for residual, _ in blocks) - solution.decrement
@@ -118,7 +123,7 @@ class Evidence:
         score = cost + spread + solution.log_determinant + np.log(variance).sum()
         fits = cost < thresholds.HEAVY_TAILS * thresholds.chi_square_limit(len(jump) * (count + 1))
         own = slice(len(on.left), None)
-        covariance = solution.covariance[own, own] if len(step.free) else np.zeros((0, 0), complex)
+        covariance = solution.covariance[own, own] if len(supposed.free) else np.zeros((0, 0), complex)
         return Trial(float(score), cost, fits, solution.step[own], covariance, solution, (first, later))
 
     @cached_property
@@ -135,6 +140,7 @@ class Evidence:
         variance = np.full(len(model.parameters), 1e-30)
         variance[model.positions_of(self.model)] += self.baseline.variance
         variance[: model.layout.nodes] += thresholds.SATURATION**2
+        variance[model.spans[1]] += self.banks**2  # Its current follows the voltage only while it is on.
         variance[model.spans[2]] += np.abs(thresholds.SWING / 2 * model.network.z.ravel()) ** 2
         return variance
 

@@ -11,7 +11,6 @@ from streamid.tracking.evidence import Evidence
 from streamid.tracking.hypotheses import KINDS
 
 
-
 def isolate(evidence: Evidence) -> list[Diagnosis]:
     """The best diagnosis that fits, followed by those that come within the margin and blame something else.
 

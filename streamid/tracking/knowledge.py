@@ -32,12 +32,18 @@ class Knowledge:
     setup: Setup
     channels: ChannelStates
     epoch: Epoch
+    banks: Real  # for each shunt parameter, the largest step that a capacitor has made it take
     rival: Epoch | None = None
     history: list[tuple[float, float]] = field(default_factory=list)  # of the stated error, at each scheduled fit
 
     @classmethod
     def none(cls, setup: Setup) -> Self:
-        return cls(setup, ChannelStates.healthy(Journal(setup)), Epoch.empty(setup))
+        return cls(
+            setup,
+            ChannelStates.healthy(Journal(setup)),
+            Epoch.empty(setup),
+            np.zeros(setup.layout.buses * len(setup.layout.basis)),
+        )
 
     @property
     def journal(self) -> Journal:
@@ -51,7 +57,13 @@ class Knowledge:
     def evidence(self, before: Sample, suspects: Sequence[Sample]) -> Evidence:
         channels = self.channels
         return Evidence(
-            self.baseline, before, suspects, channels.excluded, channels.corrections, self.setup.config.window
+            self.baseline,
+            before,
+            suspects,
+            channels.excluded,
+            channels.corrections,
+            self.banks,
+            self.setup.config.window,
         )
 
     def learn(self, samples: Sequence[Sample]) -> None:
@@ -70,43 +82,44 @@ class Knowledge:
         return fit
 
     def adapt(self, ranked: Sequence[Diagnosis], samples: Sequence[Sample], since: float) -> list[Sample]:
-        """Act on the best diagnosis, and return these tuples as they are read from now on.
-
-        If it has rivals and is no switching, nothing is named, and all that any of them blames is learned anew.
-        """
+        """Act on the best diagnosis, and return these tuples as they are read from now on."""
         best, baseline = ranked[0], self.baseline
         if len(ranked) > 1 and not _is_switching(best, baseline):
-            steps = [
-                (each.step, each.variance)
-                for each in ranked
-                if each.step is not None and not _is_switching(each, baseline)
-            ]
-            if steps:
-                self.begin_epoch(
-                    baseline.model, sum(np.abs(2 * step) ** 2 + variance for step, variance in steps), baseline.doubtful
-                )
-        elif best.model and best.step is not None and best.variance is not None:
-            doubtful = np.append(
-                baseline.doubtful, np.zeros(len(best.model.network.pairs) - len(baseline.doubtful), bool)
-            )
-            doubtful |= _toggled(best.model, baseline) & (len(ranked) > 1)
-            # The tuples will tell the step again, unless they cannot be learned from.
-            self.begin_epoch(
-                best.model, best.variance + np.abs(best.step) ** 2 * (not self.channels.excluded), doubtful
-            )
-            if best.is_event:
-                self.announce(named(baseline.model, best.model), since)
-        else:
-            if best.variance is not None and any(factor != -1 for factor in best.factors.values()):
-                self.begin_epoch(baseline.model, 4 * best.variance, baseline.doubtful)
-            for channel, kind in best.faults.items():
-                if channel in best.factors:
-                    self.channels.correct(channel, best.factors[channel], since)
-                elif channel not in self.channels.excluded:
-                    self.channels.exclude(channel, kind, since)
+            self._relearn_all_of([each for each in ranked if each.blames and not _is_switching(each, baseline)])
+        elif best.model:
+            self._change_grid(best, since, is_sure=len(ranked) == 1)
+        elif best.faults:
+            self._blame_sensors(best, since)
             factors = np.array([best.factors.get(channel, 1) for channel in range(len(self.setup.channels))])
             samples = [replace(sample, z=sample.z * factors) for sample in samples]
+        elif best.step:
+            self.banks = np.maximum(self.banks, np.abs(best.step.size[baseline.model.spans[1]]))
         return [replace(samples[0], follows=False), *samples[1:]]
+
+    def _relearn_all_of(self, rivals: list[Diagnosis]) -> None:
+        """The data cannot choose, so nothing is named, and whatever any of them blames is learned anew."""
+        if variances := [np.abs(2 * each.step.size) ** 2 + each.step.variance for each in rivals if each.step]:
+            self.begin_epoch(self.baseline.model, np.sum(variances, axis=0), self.baseline.doubtful)
+
+    def _change_grid(self, diagnosis: Diagnosis, since: float, is_sure: bool) -> None:
+        baseline, model, step = self.baseline, diagnosis.model, diagnosis.step
+        assert model and step
+        toggled = _toggled(model, baseline)
+        doubtful = np.append(baseline.doubtful, np.zeros(len(toggled) - len(baseline.doubtful), bool))
+        # The tuples will tell the step again, unless they cannot be learned from.
+        variance = step.variance + np.abs(step.size) ** 2 * (not self.channels.excluded)
+        self.begin_epoch(model, variance, doubtful | (toggled & (not is_sure)))
+        if diagnosis.is_event:
+            self.announce(named(baseline.model, model), since)
+
+    def _blame_sensors(self, diagnosis: Diagnosis, since: float) -> None:
+        if diagnosis.step and any(factor != -1 for factor in diagnosis.factors.values()):  # No other factor is exact.
+            self.begin_epoch(self.baseline.model, 4 * diagnosis.step.variance, self.baseline.doubtful)
+        for channel, kind in diagnosis.faults.items():
+            if channel in diagnosis.factors:
+                self.channels.correct(channel, diagnosis.factors[channel], since)
+            elif channel not in self.channels.excluded:
+                self.channels.exclude(channel, kind, since)
 
     def take_back(self, channels: list[int], factors: Complex, samples: Sequence[Sample]) -> tuple[Sample, ...]:
         """Use these excluded channels again, after these factors. Returns the tuples as they are read from now on."""

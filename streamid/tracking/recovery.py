@@ -38,7 +38,9 @@ def recoveries(known: Knowledge, recent: Sequence[Sample]) -> Iterator[Recovery]
             with suppress(Diverged), watched():
                 factors, cost = _error(evidence, channels, known.epoch.memory)
                 is_right, is_long = cost < thresholds.ALARM, count == thresholds.LAG
-                if (is_right or is_long) and _is_steady(evidence, known.channels.faults[device[-1]].kind == "clock", recent):
+                if (is_right or is_long) and _is_steady(
+                    evidence, known.channels.faults[device[-1]].kind == "clock", recent
+                ):
                     is_large = np.abs(factors - 1) > thresholds.SATURATION
                     yield Recovery(channels, np.where(is_large & (not is_right), factors, 1), tail)
 

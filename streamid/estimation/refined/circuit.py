@@ -1,8 +1,6 @@
 """A network solved by modified nodal analysis, in which an impedance may be zero."""
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array
-from scipy.sparse.linalg import splu
 
 from streamid.arrays import Complex, Index, Mask
 from streamid.estimation.refined.network import Network
@@ -36,14 +34,12 @@ class Circuit:
         matrix = _matrix(network, slots, exists)
 
         # For a driven node the unknown is its current, and its voltage moves to the right-hand side.
-        is_driven = np.isin(slots.ravel(), nodes[driven])
-        unknowns = matrix @ diags_array(1.0 * ~is_driven) + diags_array(1.0 * ~exists - is_driven)
-        try:
-            inverse = splu(unknowns.tocsc()).solve(np.diag(exists + 0j))
-        except RuntimeError as singular:
-            raise np.linalg.LinAlgError from singular
+        sources, unknowns = matrix[:, nodes[driven]], np.append(nodes[driven], np.flatnonzero(~exists))
+        matrix[:, unknowns] = 0
+        matrix[unknowns, unknowns] = -1
+        inverse = np.linalg.inv(matrix) * exists
         state = inverse[:, nodes]
-        state[:, driven] = -(inverse @ matrix.tocsc()[:, nodes[driven]])
+        state[:, driven] = -(inverse @ sources)
         self.hybrid: Complex = state[nodes]
         state[nodes[driven]] = np.eye(len(nodes))[driven]
         self.state: Complex = state.reshape(*slots.shape, -1)
@@ -53,22 +49,15 @@ class Circuit:
         self.own: Complex = inverse.reshape(*slots.shape, *slots.shape)
 
 
-def _matrix(network: Network, slots: Index, exists: Mask) -> coo_array:
+def _matrix(network: Network, slots: Index, exists: Mask) -> Complex:
     layout = network.layout
     buses, sections = slots[: layout.buses], slots[network.vertices :]
     near, far = slots[network.pairs[:, 0]], slots[network.pairs[:, 1]]
     shunts = layout.matrices(network.shunt * layout.terms_of(layout.phases))
-    stamps = [
-        np.broadcast_arrays(*stamp)
-        for stamp in (
-            (buses[:, :, None], buses[:, None], shunts),
-            (sections[:, :, None], sections[:, None], -network.impedances),
-            (sections, near, network.ratio[:, 0]),
-            (near, sections, network.ratio[:, 1]),
-            (sections, far, -1),
-            (far, sections, -1),
-        )
-    ]
-    row, column, value = (np.concatenate([part.ravel() for part in parts]) for parts in zip(*stamps, strict=True))
-    keep = exists[row] & exists[column]
-    return coo_array((value[keep], (row[keep], column[keep])), (slots.size,) * 2)
+    matrix = np.zeros((slots.size,) * 2, complex)
+    matrix[buses[:, :, None], buses[:, None]] = shunts
+    matrix[sections[:, :, None], sections[:, None]] = -network.impedances
+    matrix[sections, near], matrix[near, sections] = network.ratio.swapaxes(0, 1)
+    matrix[sections, far] = matrix[far, sections] = -1
+    matrix[~exists] = matrix[:, ~exists] = 0
+    return matrix

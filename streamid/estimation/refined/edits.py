@@ -15,6 +15,7 @@ from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import diagonal_blocks, mahalanobis
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.regression import Regression
+from streamid.estimation.refined.warming import OWN
 
 _TIES_TRIED = 100
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
@@ -41,7 +42,11 @@ def threshold(network: Network) -> float:
 def price(point: Regression) -> float:
     """The cost, with a charge for each section, and more for one that is unlike a line and for each triangle."""
     network = point.model.network
-    return point.cost + _TRIANGLE * len(_triangles(network)) + float(np.sum(threshold(network) + _oddity(network, *fitted_impedances(point))))
+    return (
+        point.cost
+        + _TRIANGLE * len(_triangles(network))
+        + float(np.sum(threshold(network) + _oddity(network, *fitted_impedances(point))))
+    )
 
 
 def fitted_impedances(point: Regression) -> tuple[Complex, Complex]:
@@ -71,7 +76,11 @@ def _oddity(network: Network, z: Complex, covariance: Complex, phases: Mask | No
 
 def edits(point: Regression) -> list[Edit]:
     """The best first. A network that is remembered stays as it is, since the data that showed it are gone."""
-    found = [] if point.problem.memory else [*_splits(point), *_slides(point), *_ties(point), *_removals(point), *_stars(point)]
+    found = (
+        []
+        if point.problem.memory
+        else [*_splits(point), *_slides(point), *_ties(point), *_removals(point), *_stars(point)]
+    )
     return sorted(found, key=lambda edit: -edit.gain)
 
 
@@ -95,7 +104,9 @@ def _splits(point: Regression) -> Iterator[Edit]:
     floor = _floor(point, network.sizes[moved].mean(axis=1))
     gains = mahalanobis(new.estimate, new.covariance + floor) - threshold(network)
     gains[negativity(network, new.estimate, new.covariance + floor, phases) > _NEGATIVE] = -np.inf
-    sizes = np.sqrt(new.statistic / len(network.layout.basis) * np.diagonal(new.covariance, axis1=1, axis2=2).real.min(axis=1))
+    sizes = np.sqrt(
+        new.statistic / len(network.layout.basis) * np.diagonal(new.covariance, axis1=1, axis2=2).real.min(axis=1)
+    )
     variances = np.diagonal(new.covariance, axis1=1, axis2=2).real.min(axis=1)
     for k, (vertex, group) in enumerate(splits):
         apply = partial(_split, vertex=vertex, sections=group, z=new.estimate[k])
@@ -254,7 +265,9 @@ def _stars(point: Regression) -> Iterator[Edit]:
     """The delta-star transformation, which changes no prediction."""
     network = point.model.network
     for corners in _triangles(network):
-        sides = [int(np.flatnonzero((np.sort(network.pairs) == pair).all(axis=1))[0]) for pair in combinations(corners, 2)]
+        sides = [
+            int(np.flatnonzero((np.sort(network.pairs) == pair).all(axis=1))[0]) for pair in combinations(corners, 2)
+        ]
         if not network.transformers[sides].any():
             apply = partial(_star, corners=corners, sides=sides)
             yield Edit("star", tuple(sides), frozenset(corners), _TRIANGLE, apply)
@@ -269,4 +282,4 @@ def _star(network: Network, corners: tuple[int, int, int], sides: list[int]) -> 
 
 def _floor(point: Regression, sizes: Real) -> Complex:
     """(element, term, term): the variance that the lines' warming leaves in elements of these sizes, whatever the data."""
-    return ((point.resistance_error * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j
+    return ((OWN * point.swing * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j

@@ -1,7 +1,7 @@
 """The whole refined fit: start, search and assessment."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from streamid.estimation.refined.regression import TOLERANCE, Regression
 from streamid.estimation.refined.start import first_guesses
 from streamid.estimation.refined.topology import search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
+from streamid.estimation.refined.warming import mean_offset
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,7 @@ class Fit:
     misfit: Misfit
     uncertainty: Uncertainty
     reduction: Reduction
-
-    @property
-    def model(self) -> Model:
-        return self.point.model
+    model: Model  # the point's, with each resistance at its mean over time
 
     @property
     def unsure(self) -> Mask:
@@ -62,7 +60,8 @@ def _attempt(problem: Problem, model: Model) -> Fit | None:
     with suppress(Diverged), watched():
         point, options = search(problem, model)
         if point.solution.decrement < 10 * TOLERANCE:
-            shape = misfit(point)
-            errors = uncertainty(point, options, shape.inflation)
-            return Fit(point, shape, errors, reduction(point.model, errors))
+            shape, offset = misfit(point), mean_offset(problem, point.model, point.swing)
+            errors, network = uncertainty(point, options, shape.inflation, offset), point.model.network
+            mean = replace(point.model, network=replace(network, z=network.z + offset.share * network.z.real))
+            return Fit(point, shape, errors, reduction(mean, errors), mean)
     return None

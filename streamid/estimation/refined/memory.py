@@ -13,6 +13,14 @@ from streamid.estimation.refined.noise import Noise
 
 
 @dataclass(frozen=True)
+class Offset:
+    """By which all fitted resistances differ from their means over time."""
+
+    share: float = 0.0
+    variance: float = 0.0
+
+
+@dataclass(frozen=True)
 class Memory:
     """After a change of the grid the old tuples no longer obey it, but this still holds for what did not change."""
 
@@ -24,6 +32,8 @@ class Memory:
     swing: float  # the relative standard deviation of the resistances over time
     excitation: Complex  # (node, node): the scatter of the currents' changes
     doubtful: Mask  # of the model's sections
+    offset: Offset
+    count: float  # of the tuples that went into it, less what has been forgotten
 
     def after(self, model: Model, variance: Real, doubtful: Mask) -> Self:
         """For a model that may have more sections, and whose every parameter may have stepped by this much."""

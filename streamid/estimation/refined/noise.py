@@ -54,7 +54,8 @@ class Noise:
         ratios, rows = eigh(self.changes, self.levels, eigvals_only=True), len(self.levels)
         by_chance = 1 / (1 + (np.sqrt(rows) + 2) / np.sqrt(self.count)) ** 2
         least = min(1, max(ratios[0], 0) / by_chance, ratios.mean() * (1 + 3 / np.sqrt(rows * self.count)))
-        return float(1 - least**2)
+        # A few tuples cannot show that the residual is white, and to take it for that is the dangerous mistake.
+        return float(max(1 - least**2, min(2 - (self.count - rows) / (2 * rows + 10), 1)))
 
     def across(self, tuples: float) -> Complex:
         """A bound on the covariance of the residual's change over so many tuples.

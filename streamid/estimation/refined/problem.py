@@ -37,7 +37,6 @@ class Problem:
     memory: Memory | None = None  # from before the last change of the grid
     memory_weight: float = 1.0  # less once it is being forgotten
     model_error: float = 0.0  # of each section, relative, from what the model leaves out and no residual shows
-    days: float = np.inf  # from the first tuple to the last
     added_noise: float = 0.0  # the relative variance that the search for the topology adds to each voltage
 
     @cached_property
@@ -69,6 +68,11 @@ class Problem:
     def junctions(self) -> Mask:
         """The buses without injection."""
         return np.bincount(self.layout.bus_of, ~self.idle) == 0
+
+    @property
+    def count(self) -> float:
+        """The tuples in the memory and since."""
+        return self.moments.count + (self.memory_weight * self.memory.count if self.memory else 0)
 
     @cached_property
     def excitation(self) -> Complex:

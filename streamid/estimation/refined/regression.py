@@ -11,13 +11,9 @@ from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.warming import mean_offset, swing
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
-_LARGEST_SWING = 0.1  # ±35 K over a year
-
-# Large changes of load come while the lines are warm, so the regression sees them warmer than their mean. This is by
-# how much, as a share of the standard deviation of their temperature. Over a part of a day it can be all of that.
-_WEIGHTING = 0.35
 
 
 class Regression:
@@ -77,29 +73,7 @@ class Regression:
 
     @cached_property
     def swing(self) -> float:
-        """The relative standard deviation of the resistances over time.
-
-        It is the slow part of the residual along the drop that they cause. What goes with an unexplained current, such
-        as a capacitor's, is taken out first.
-        """
-        model, network, ports = self.model, self.model.network, self.model.ports
-        flows = model.circuit.state[network.vertices :] @ self.problem.moments.mean[ports.inputs]
-        drops = (network.impedances.real @ flows[..., None])[..., 0]
-        drop = np.einsum("ep,epn->n", drops, model.circuit.response[network.vertices :])[ports.rows]
-        levels, amperes = self.noise.levels, ports.driven[ports.rows]
-        reader = np.where(amperes, 0, drop) / (np.vdot(drop, drop).real + 1e-100)
-        slope = np.linalg.solve(levels[np.ix_(amperes, amperes)], levels[amperes] @ reader)
-        steepest = np.abs(reader.conj() @ model.constraint[:, : model.layout.nodes]).max()  # of any bus's current
-        reader[amperes] = -slope * np.minimum(1, steepest / (np.abs(slope) + 1e-100))
-        variance = np.vdot(reader, (levels - self.noise.changes) @ reader).real
-        own = min(np.sqrt(max(variance, 0)) * self.problem.rho, _LARGEST_SWING)
-        memory = self.problem.memory
-        return float(max(own, memory.swing * self.problem.memory_weight) if memory else own)
-
-    @property
-    def resistance_error(self) -> float:
-        """The relative standard deviation of a fitted resistance from its mean over time. More data do not shrink it."""
-        return _WEIGHTING / max(min(self.problem.days, 1), _WEIGHTING) * self.swing
+        return swing(self.problem, self.model, self.noise)
 
     @property
     def largest_impedance(self) -> float:
@@ -107,8 +81,10 @@ class Regression:
 
     def memory(self, doubtful: Mask) -> Memory:
         problem = self.problem
-        known = self.model, self.solution.covariance, self.noise
-        return Memory(*known, problem.scale, problem.idle, self.swing, problem.excitation, doubtful)
+        known, offset = (self.model, self.solution.covariance, self.noise), mean_offset(problem, self.model, self.swing)
+        return Memory(
+            *known, problem.scale, problem.idle, self.swing, problem.excitation, doubtful, offset, problem.count
+        )
 
 
 def descend(

@@ -7,11 +7,13 @@ from scipy.linalg import solve_triangular
 
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.least_squares import differences
-from streamid.estimation.refined.loops import loops_by_inversion, loops_by_rows
+from streamid.estimation.refined.loops import Pairs, loops_by_inversion, loops_by_rows
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.topology import with_first_values
+
+_TUPLES_FOR_LOOPS = 4  # for each node. With fewer, most of the loops that the regressions show are noise.
 
 
 def first_guesses(problem: Problem) -> Iterator[Model]:
@@ -28,7 +30,9 @@ def first_guesses(problem: Problem) -> Iterator[Model]:
         each = each - each[exists.argmax()]
         distance += differences(each @ each.conj().T).real * np.outer(exists, exists) / np.maximum(shared, 1)
     tree = _spanning_tree(problem, distance)
-    (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
+    long = every = plain = Pairs()
+    if problem.moments.count > _TUPLES_FOR_LOOPS * nodes:
+        (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
     for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
         pairs = np.array([*tree, *loops])
         ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])

@@ -8,8 +8,10 @@ from scipy.special import expit
 from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.edits import Edit, fitted_impedances, negativity, threshold
 from streamid.estimation.refined.least_squares import mahalanobis
+from streamid.estimation.refined.memory import Offset
 from streamid.estimation.refined.priors import mean_gain_weights
 from streamid.estimation.refined.regression import Regression
+from streamid.estimation.refined.warming import OWN
 
 _MARGIN = 8  # of the price: a network that comes this close has more than one chance in 3,000
 _OFF_THE_LINE = 0.02  # the odds that a bus hangs off a hidden junction, in a network that shows none
@@ -33,7 +35,7 @@ class Uncertainty:
         return np.sqrt(circular + np.sum(moved.real**2, axis=-1)), np.sqrt(circular + np.sum(moved.imag**2, axis=-1))
 
 
-def uncertainty(point: Regression, options: list[Edit], inflation: float) -> Uncertainty:
+def uncertainty(point: Regression, options: list[Edit], inflation: float, offset: Offset) -> Uncertainty:
     """`options` are the point's edits. `inflation` widens all that noise causes."""
     model, network = point.model, point.model.network
     covariance, terms = inflation * point.solution.covariance, np.arange(len(model.parameters))[model.spans[2]]
@@ -56,10 +58,12 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float) -> Unc
         if edit.gain > _MARGIN * inflation:  # It should have been made, but no fit came of it.
             stuck |= np.isin(network.pairs, list(edit.vertices)).any(axis=1)
     off_the_line = _off_the_line(point, options, inflation)
-    return Uncertainty(covariance, _systematic(point), doubtful | stuck, untold, off_the_line, bool(stuck.any()))
+    return Uncertainty(
+        covariance, _systematic(point, offset), doubtful | stuck, untold, off_the_line, bool(stuck.any())
+    )
 
 
-def _systematic(point: Regression) -> Complex:
+def _systematic(point: Regression, offset: Offset) -> Complex:
     """If all currents read too high, or all voltages too low, the impedances are smaller and the shunts larger."""
     model, network, rows = point.model, point.model.network, []
     gains, shunts, impedances, _ = model.spans
@@ -68,9 +72,10 @@ def _systematic(point: Regression) -> Complex:
         row[gains], row[shunts], row[impedances] = weights > 0, -sign * network.shunt.ravel(), sign * network.z.ravel()
         ratio, phase = (np.sqrt(weights**2 @ variance) for variance in model.layout.error_variances)
         rows += [ratio * row, 1j * phase * row]
-    warming = np.zeros(len(model.parameters), complex)
-    warming[impedances] = point.resistance_error * network.z.real.ravel()
-    return np.array([*rows, warming])
+    warming = np.zeros((1 + len(network.z), len(model.parameters)), complex)
+    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), OWN * point.swing * np.eye(len(network.z))])
+    warming[:, impedances] = (shares[:, :, None] * network.z.real).reshape(len(warming), -1)
+    return np.vstack([rows, warming])
 
 
 def _off_the_line(point: Regression, options: list[Edit], inflation: float) -> Real:

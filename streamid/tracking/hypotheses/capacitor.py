@@ -25,8 +25,9 @@ class Capacitor:
         model = evidence.model
         free, trace = terms(model, model.spans[1], [self.bus]), model.layout.basis.sum(axis=1)
         found = fit_step(evidence, model, free, np.full(len(free), np.abs(self.first).max()), self.first)
-        angle = angle_price(found.step[free] @ trace, found.variance[free] @ trace, 1j, _WIDTH)
-        return Diagnosis(score=found.trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD), fits=found.trial.fits)
+        angle = angle_price(found.step.size[free] @ trace, found.step.variance[free] @ trace, 1j, _WIDTH)
+        score = found.trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD)
+        return Diagnosis(score=score, fits=found.trial.fits, step=found.step)
 
 
 def propose(evidence: Evidence) -> Iterator[Capacitor]:

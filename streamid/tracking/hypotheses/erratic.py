@@ -8,7 +8,7 @@ import numpy as np
 from streamid.arrays import Complex
 from streamid.formats.events import FaultKind
 from streamid.tracking.diagnosis import Diagnosis
-from streamid.tracking.evidence import Evidence, Step
+from streamid.tracking.evidence import Evidence, Supposition
 from streamid.tracking.hypotheses.fitting import shortlist
 from streamid.tracking.thresholds import PRICES
 
@@ -23,7 +23,7 @@ class Erratic:
     price: float
 
     def fit(self, evidence: Evidence) -> Diagnosis:
-        trial = evidence.trial(Step(ignored=frozenset(self.channels)))
+        trial = evidence.trial(Supposition(ignored=frozenset(self.channels)))
         devices = set(evidence.model.layout.bus_of_channel[self.channels].tolist())
         blames = ("device", *sorted(devices))
         return Diagnosis(score=trial.score + self.price, fits=trial.fits, blames=blames, faults=self._kinds(evidence))

@@ -6,18 +6,18 @@ import numpy as np
 
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.model import Model
-from streamid.tracking.evidence import Evidence, Step, Trial
+from streamid.tracking.diagnosis import Step
+from streamid.tracking.evidence import Evidence, Supposition, Trial
 
 _SHORTLIST = 4  # hypotheses of one kind
 
 
 @dataclass(frozen=True)
 class Stepped:
-    """A model after a step. `step` and `variance` cover all its parameters, with zeros for those that stayed."""
+    """A model after a step."""
 
     model: Model
-    step: Complex
-    variance: Real
+    step: Step
     trial: Trial
 
 
@@ -36,10 +36,10 @@ def fit_step(evidence: Evidence, model: Model, free: Index, deviation: Real, fir
     """The step of the parameters `free` from `model`, starting at `first`. `deviation` is how large it is expected to be."""
     step, variance = np.zeros(len(model.parameters), complex), np.zeros(len(model.parameters))
     step[free] = 0 if first is None else first
-    trial = evidence.trial(Step(model.moved(step) if step.any() else model, free, deviation))
+    trial = evidence.trial(Supposition(model.moved(step) if step.any() else model, free, deviation))
     step[free] += trial.step
     variance[free] = trial.covariance.diagonal().real
-    return Stepped(model.moved(step), step, variance, trial)
+    return Stepped(model.moved(step), Step(step, variance), trial)
 
 
 def through_loop(step: Complex, own: Complex, model: Model) -> Complex:

@@ -25,7 +25,11 @@ class Impedance:
         model = evidence.model
         free, trace = terms(model, model.spans[2], [self.section]), model.layout.basis.sum(axis=1)
         found = fit_step(evidence, model, free, np.full(len(free), np.abs(self.first).max()), self.first)
-        old, step, variance = model.parameters[free] @ trace, found.step[free] @ trace, found.variance[free] @ trace
+        old, step, variance = (
+            model.parameters[free] @ trace,
+            found.step.size[free] @ trace,
+            found.step.variance[free] @ trace,
+        )
         is_a_line = abs(step) < _LARGEST * abs(old) and (1 + step / old).real > -3 * np.sqrt(variance) / abs(old)
         return Diagnosis(
             score=found.trial.score + PRICES["impedance"] + angle_price(step, variance, old, _WIDTH),
@@ -34,7 +38,6 @@ class Impedance:
             model=found.model,
             is_event=bool(abs(step) > SWING * abs(old)),
             step=found.step,
-            variance=found.variance,
         )
 
 

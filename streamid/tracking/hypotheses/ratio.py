@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.formats.events import FaultKind
-from streamid.tracking.diagnosis import Diagnosis
-from streamid.tracking.evidence import Evidence, Step, angle_price
+from streamid.tracking.diagnosis import Diagnosis, Step
+from streamid.tracking.evidence import Evidence, Supposition, angle_price
 from streamid.tracking.hypotheses.fitting import shortlist
 from streamid.tracking.thresholds import PRICES, SATURATION
 
@@ -29,7 +29,7 @@ class Ratio:
         factors[self.channel] = self.factor
         # A gain that has come back is where it was but for saturation. One that is new is expected to be about this far off.
         deviation = np.array([SATURATION / 10 if self.is_exact else abs(1 - 1 / self.factor)])
-        trial = evidence.trial(Step(free=free, deviation=deviation, factors=factors))
+        trial = evidence.trial(Supposition(free=free, deviation=deviation, factors=factors))
         factor, variance = (
             self.factor if self.is_exact else self.factor / (1 + trial.step[0]),
             trial.covariance[0, 0].real,
@@ -45,8 +45,7 @@ class Ratio:
             score=trial.score + self.price + angle,
             fits=trial.fits,
             blames=("device", evidence.model.layout.bus_of_channel[self.channel]),
-            step=step,
-            variance=variances,
+            step=Step(step, variances),
             faults=dict.fromkeys(evidence.baseline.device(self.channel).tolist(), "clock")
             if is_clock
             else {self.channel: kind},

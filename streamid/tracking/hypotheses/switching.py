@@ -33,18 +33,16 @@ class Switching:
             terms(model, model.spans[1], _ends(model, [*self.toggled, *new])),
         )
         free = np.append(lines, shunts)
-        deviation = np.append(
-            np.full(len(lines), _LONGEST * typical), np.full(len(shunts), _charging(evidence, typical))
-        )
+        deviation = np.append(np.full(len(lines), _LONGEST * typical), np.full(len(shunts), _charging(evidence)))
         found = fit_step(evidence, model, free, deviation)
         for _ in range(2 * len(new)):
             element, z = network.vertices + new[0], model.network.z[new[0]]
-            step = through_loop(found.step[lines], model.circuit.own[element, :, element], model)
+            step = through_loop(found.step.size[lines], model.circuit.own[element, :, element], model)
             model = replace(model, network=model.network.with_impedance(new[0], z + step))
             found = fit_step(evidence, model, free, deviation)
         trace = np.tile(model.layout.basis.sum(axis=1), len(new))
-        z, variance = found.model.parameters[lines] @ trace, found.variance[lines] @ trace
-        found.step[lines] = found.model.parameters[lines]
+        z, variance = found.model.parameters[lines] @ trace, found.step.variance[lines] @ trace
+        found.step.size[lines] = found.model.parameters[lines]
         closes = (~evidence.model.network.closed[list(self.toggled)]).any()
         price = PRICES["return" if closes else "switching"] + np.log(network.vertices) * (
             len(self.toggled) + 2 * len(new) - 1
@@ -58,7 +56,6 @@ class Switching:
             model=found.model,
             is_event=True,
             step=found.step,
-            variance=found.variance,
             neighbours=list(self._neighbours(evidence.model)),
         )
 
@@ -77,30 +74,37 @@ class Switching:
 
 
 def propose(evidence: Evidence) -> Iterator[Switching]:
-    if (evidence.baseline.without_voltage(evidence.z)[:, -1] == evidence.model.dead).all():
-        yield from (replace(each, promise=(1 + _ROUGHNESS) * each.promise - evidence.tolerated) for each in _scan(evidence))
+    """A switched line takes its charging with it, which is first taken out as if it were spread over the feeder."""
+    network, view = evidence.model.network, evidence.normal.after[1]
+    if (evidence.baseline.without_voltage(evidence.z)[:, -1] != evidence.model.dead).any():
+        return
+    spread = view.left[: network.vertices].mean(axis=0).T
+    charging, sizes = np.linalg.qr(spread)
+    along = charging.conj().T @ evidence.residual[:, :1]
+    amperes = _charging(evidence) * evidence.baseline.scale[evidence.model.layout.nodes :].max()
+    gain = np.linalg.norm(along) ** 2 - np.linalg.norm(np.linalg.pinv(sizes) @ along / amperes) ** 2 / 4
+    basis, strength, _ = np.linalg.svd(evidence.residual - charging @ (charging.conj().T @ evidence.residual), False)
+    responses = view.left - view.left @ charging.conj() @ charging.T
+    for each in _scan(evidence, responses, (basis * strength)[:, : 4 * network.phases.shape[1]]):
+        yield replace(
+            each, promise=float((1 + _ROUGHNESS) * each.promise + gain - evidence.tolerated - PRICES["switching"])
+        )
 
 
-def _scan(evidence: Evidence) -> Iterator[Switching]:
+def _scan(evidence: Evidence, responses: Complex, residual: Complex) -> Iterator[Switching]:
     """Under the old model, a tie shows as a current between its ends, and an opened line as a voltage within it."""
-    model, network, view = evidence.model, evidence.model.network, evidence.normal.after[1]
-    # A switched line takes its charging with it, which the scan takes to be spread over the feeder.
-    charging = np.linalg.qr(view.left[: network.vertices].sum(axis=0).T)[0]
-    responses, along = view.left - view.left @ charging.conj() @ charging.T, charging.conj().T @ evidence.residual
-    basis, strength, _ = np.linalg.svd(evidence.residual - charging @ along, full_matrices=False)
-    residual = (basis * strength)[:, : 4 * network.phases.shape[1]]
-    common = float(np.linalg.norm(along[:, 0]) ** 2) - PRICES["switching"]
+    model, network = evidence.model, evidence.model.network
     live = model.circuit.live
     possible = np.triu(np.outer(live, live) & ~network.adjacency() & (network.phases @ network.phases.T), 1)
     free_current = len(evidence.suspects) * network.phases.shape[1]
 
     ties = _tie_gains(responses[: network.vertices], residual)
-    yield from _with_ties(model, (), (ties + common - free_current) * possible, _TIES)
+    yield from _with_ties(model, (), (ties - free_current) * possible, _TIES)
     transfers = []
     for section in np.flatnonzero(network.closed & live[network.pairs[:, 0]]).tolist():
         gap = np.linalg.qr(responses[network.vertices + section][network.conductors[section]].T)[0]
         along = gap.conj().T @ residual
-        gain = float(np.linalg.norm(along) ** 2) + common - free_current
+        gain = float(np.linalg.norm(along) ** 2) - free_current
         # Of a current that is drawn at each vertex, the share that passes through this section.
         share = np.abs(model.circuit.own[network.vertices + section, :, : network.vertices]).max(axis=(0, 2))
         if (
@@ -153,7 +157,7 @@ def _ends(model: Model, sections: list[int]) -> Index:
     return np.flatnonzero((ends | linked[ends & hidden].any(axis=0)) & ~hidden)
 
 
-def _charging(evidence: Evidence, typical: float) -> float:
+def _charging(evidence: Evidence) -> float:
     """A generous size, in siemens, for the shunt at one end of a line. A cable may close among overhead lines."""
-    shunt = evidence.model.network.shunt
+    shunt, typical = evidence.model.network.shunt, np.median(evidence.model.network.sizes)
     return float(3 * np.abs(shunt.sum(axis=0)).max() / len(shunt) + 3e-5 / typical)

@@ -27,10 +27,10 @@ class Tap:
         deviation = _STEP * np.append(
             np.ones(2 * phases), np.full(len(free) - 2 * phases, model.network.sizes[self.section])
         )
-        first = fit_step(evidence, model, free, deviation).step[free]
+        first = fit_step(evidence, model, free, deviation).step.size[free]
         first[phases : 2 * phases] = first[:phases]
         found = fit_step(evidence, model, free, deviation, first)
-        step, variance = found.step[free[:phases]].mean(), found.variance[free[:phases]].mean()
+        step, variance = found.step.size[free[:phases]].mean(), found.step.variance[free[:phases]].mean()
         return Diagnosis(
             score=found.trial.score + PRICES["return"] + angle_price(step, variance, 1, _WIDTH),
             fits=found.trial.fits,
@@ -38,7 +38,6 @@ class Tap:
             model=found.model,
             is_event=True,
             step=found.step,
-            variance=found.variance,
         )
 
 

@@ -1,9 +1,10 @@
 """Between a feeder and the snapshot's schema. Each pair of functions is one object's way out and back."""
 
+import numpy as np
 from msgspec.structs import astuple
 
 from streamid.estimation.moments import RunningMoments
-from streamid.estimation.refined.memory import Memory
+from streamid.estimation.refined.memory import Memory, Offset
 from streamid.estimation.refined.model import Model, Ports
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise
@@ -45,6 +46,7 @@ def stored(feeder: Feeder) -> schema.Snapshot:
         state=_stored_state(feeder.tracker.state),
         error_history=known.history,
         revision=feeder.tracker.revision,
+        capacitor_steps=known.banks,
         rival=_stored_epoch(known.rival) if known.rival else None,
     )
 
@@ -58,7 +60,7 @@ def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
     channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}
     rival = _epoch(setup, data.rival) if data.rival else None
-    known = Knowledge(setup, channels, _epoch(setup, data.epoch), rival, data.error_history)
+    known = Knowledge(setup, channels, _epoch(setup, data.epoch), data.capacitor_steps, rival, data.error_history)
     feeder.tracker = Tracker(known, _state(data.state), data.revision)
 
 
@@ -95,14 +97,14 @@ def _stored_epoch(epoch: Epoch) -> schema.Epoch:
     m, baseline, memory = epoch.moments, epoch.baseline, epoch.memory
     sums = m.last_weight, m.tuples, m.weight, m.count, m.count_squared, m.last_t, m.spacing, m.skipped
     return schema.Epoch(
-        moments=schema.Moments(m.mean, m.scatter, m.steps, m.last, *sums),
+        moments=schema.Moments(m.mean, m.scatter, m.steps, m.last, *sums, m.activity, m.even_count, m.even_steps),
         next_fit=epoch.due,
         t_start=epoch.t_start,
         unscreened=[*map(_stored_sample, epoch.held)],
         baseline=schema.Baseline(_stored_fit(baseline), baseline.variance, baseline.mean, baseline.frames)
         if baseline
         else None,
-        memory=schema.Memory(_stored_fit(memory), memory.covariance, memory.idle, memory.swing) if memory else None,
+        memory=_stored_memory(memory) if memory else None,
         memory_tuples=epoch.remembered,
         memory_t_start=epoch.remembered_since,
         outliers=epoch.outliers,
@@ -110,10 +112,11 @@ def _stored_epoch(epoch: Epoch) -> schema.Epoch:
 
 
 def _epoch(setup: Setup, data: schema.Epoch) -> Epoch:
-    arrays, sums = astuple(data.moments)[:4], astuple(data.moments)[4:]
-    epoch = Epoch(
-        setup, RunningMoments(*arrays, setup.decay, *sums), data.next_fit, data.t_start, [*map(sample, data.unscreened)]
+    mean, scatter, steps, last, *sums, even = astuple(data.moments)
+    moments = RunningMoments(
+        mean, scatter, steps, np.zeros_like(steps) if even is None else even, last, setup.decay, *sums
     )
+    epoch = Epoch(setup, moments, data.next_fit, data.t_start, [*map(sample, data.unscreened)])
     if b := data.baseline:
         model, noise = _model_and_noise(setup, b.fit)
         epoch.baseline = Baseline(
@@ -121,9 +124,24 @@ def _epoch(setup: Setup, data: schema.Epoch) -> Epoch:
         )
     if m := data.memory:
         model, noise = _model_and_noise(setup, m.fit)
-        epoch.memory = Memory(model, m.covariance, noise, m.fit.rms, m.idle, m.swing, m.fit.excitation, m.fit.doubtful)
+        epoch.memory = Memory(
+            model,
+            m.covariance,
+            noise,
+            m.fit.rms,
+            m.idle,
+            m.swing,
+            m.fit.excitation,
+            m.fit.doubtful,
+            Offset(*m.mean_offset),
+            m.count,
+        )
     epoch.remembered, epoch.remembered_since, epoch.outliers = data.memory_tuples, data.memory_t_start, data.outliers
     return epoch
+
+
+def _stored_memory(m: Memory) -> schema.Memory:
+    return schema.Memory(_stored_fit(m), m.covariance, m.idle, m.swing, (m.offset.share, m.offset.variance), m.count)
 
 
 def _stored_fit(fit: Baseline | Memory) -> schema.Fit:

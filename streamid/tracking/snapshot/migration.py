@@ -11,7 +11,7 @@ import numpy as np
 from streamid.arrays import Complex
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.least_squares import Diverged, watched
-from streamid.estimation.refined.memory import Memory
+from streamid.estimation.refined.memory import Memory, Offset
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise
@@ -34,6 +34,7 @@ def restore(feeder: Feeder, data: dict[str, Any]) -> None:
     epoch |= {"memory_tuples": old["earlier_windows"], "memory_t_start": old["t_start"]}
     parts = {"events": health["journal"], "channels": health | {"corrections": health["patch"]}, "epoch": epoch}
     parts |= {"state": {"name": "learning"}, "error_history": old["history"], "revision": old["revision"]}
+    parts["capacitor_steps"] = schema.encode(feeder.tracker.known.banks)
     convert.restore(feeder, msgspec.convert(data | parts, schema.Snapshot, dec_hook=schema.decode))
 
     known = feeder.tracker.known
@@ -101,6 +102,8 @@ def _memory(setup: Setup, tracker: dict[str, Any]) -> Memory:
         0,
         excitation,
         np.zeros(len(pairs), bool),
+        Offset(),
+        tracker["earlier_windows"],
     )
 
 

@@ -66,6 +66,9 @@ class Moments(Struct):
     last_t: float | None = None
     spacing: float = np.inf
     skipped: float = 0.0
+    activity: float = 0.0
+    even_count: float = 0.0
+    even_steps: Array | None = None
 
 
 class Model(Struct):
@@ -104,6 +107,8 @@ class Memory(Struct):
     covariance: Array
     idle: Array
     swing: float
+    mean_offset: tuple[float, float]
+    count: float
 
 
 class Epoch(Struct):
@@ -159,6 +164,7 @@ class Snapshot(Struct):
     state: State
     error_history: list[tuple[float, float]]
     revision: int
+    capacitor_steps: Array
     rival: Epoch | None = None
 
 

@@ -1,0 +1,68 @@
+"""Resistances follow the lines' temperature. How much they swing, and how far a fit is from their mean over time."""
+
+import numpy as np
+
+from streamid.arrays import Complex
+from streamid.estimation.refined.memory import Offset
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.noise import Noise, whitener
+from streamid.estimation.refined.problem import Problem
+
+_LARGEST_SWING = 0.1  # ±35 K over a year
+
+# As shares of the swing: how far the fit is from the mean for all lines alike, where nothing tells, and for each line on
+# its own, since its load has its own hours.
+_COMMON, OWN = 0.7, 0.45
+
+
+def swing(problem: Problem, model: Model, noise: Noise) -> float:
+    """The relative standard deviation of the resistances over time.
+
+    It is the slow part of the residual along the drop that they cause. What goes with an unexplained current, such as a
+    capacitor's, is taken out first.
+    """
+    ports = model.ports
+    drop, amperes = _resistive_drops(model) @ problem.moments.mean[ports.inputs], ports.driven[ports.rows]
+    reader = np.where(amperes, 0, drop) / (np.vdot(drop, drop).real + 1e-100)
+    slope = np.linalg.solve(noise.levels[np.ix_(amperes, amperes)], noise.levels[amperes] @ reader)
+    steepest = np.abs(reader.conj() @ model.constraint[:, : model.layout.nodes]).max()  # of any bus's current
+    reader[amperes] = -slope * np.minimum(1, steepest / (np.abs(slope) + 1e-100))
+    variance = np.vdot(reader, (noise.levels - noise.changes) @ reader).real
+    own = min(np.sqrt(max(variance, 0)) * problem.rho, _LARGEST_SWING)
+    return float(max(own, problem.memory.swing * problem.memory_weight) if problem.memory else own)
+
+
+def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:
+    """By what share all resistances must change to be their means over time.
+
+    The fit weighs each hour by how much the loads change in it, and they change most while the lines are warm. So one
+    common factor is fitted again, to the changes that count every hour alike. That is too noisy for single lines.
+    """
+    ports, even, count = model.ports, problem.moments.even_steps, problem.moments.count
+    offset, variance = 0.0, (_COMMON * swing) ** 2
+    if even is not None and count > 2 * len(ports.rows) and not model.dead.any():
+        residual = model.constraint @ even
+        weights = whitener(
+            residual @ model.constraint.conj().T + 1e-12 * np.diag(even.diagonal()[ports.outputs] + 1e-30)
+        )
+        slopes = weights @ _resistive_drops(model)
+        information = np.vdot(slopes, slopes @ even[np.ix_(ports.inputs, ports.inputs)]).real + 1e-100
+        # The weights make some hours count several times, which leaves about a quarter as many tuples.
+        precision = 2 * information * count / 4
+        variance = variance / (1 + precision * variance)
+        offset = variance * precision * np.vdot(slopes, weights @ residual[:, ports.inputs]).real / information
+    if not (memory := problem.memory):
+        return Offset(float(offset), float(variance))
+    then, now = (np.trace(each.network.impedances.real, axis1=1, axis2=2) for each in (memory.model, model))
+    earlier, share = memory.offset.share + np.median(then / (now + 1e-100)) - 1, count / problem.count
+    variance = share**2 * variance + (1 - share**2) * memory.offset.variance
+    return Offset(float(earlier + share * (offset - earlier)), float(variance))
+
+
+def _resistive_drops(model: Model) -> Complex:
+    """(row, input): the derivative of the prediction by a factor on all resistances."""
+    network, circuit = model.network, model.circuit
+    drops = network.impedances.real @ circuit.state[network.vertices :]
+    return circuit.response[network.vertices :].reshape(-1, model.layout.nodes).T[model.ports.rows] @ drops.reshape(
+        -1, model.layout.nodes
+    )
