@@ -22,7 +22,9 @@ class Supposition:
     free: Index = field(default_factory=lambda: np.zeros(0, int))  # the parameters whose step is to be fitted,
     deviation: Real = field(default_factory=lambda: np.zeros(0))  # and the prior deviation of each
     factors: Complex | None = None  # by which the suspect tuples' channels are corrected
+    is_older: bool = False  # whether the step came before the last good tuple, which then needs the factors too
     ignored: Channels = frozenset()  # channels that say nothing any more
+    current: Complex | None = None  # that has begun to flow at the nodes, and may show what the fit has missed
 
 
 @dataclass(frozen=True)
@@ -84,32 +86,30 @@ class Evidence:
         sizes = np.array([sample.magnitude for sample in self.suspects])
         return np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
 
-    def steps(self, parameters: Index | slice, size: int) -> Addition:
+    def steps(self, parameters: Index | slice, size: int, is_older: bool = False) -> Addition:
         """The step of each group of `size` of these parameters that would best explain the tuples, on its own."""
-        blocks = [each[parameters] for each in self._derivatives_after]
+        shared = [derivatives for _, derivatives in self.normal.solution.blocks]
+        blocks = [each[parameters] for each in (shared if is_older else self._derivatives_after)]
         return self.normal.solution.admit(blocks, size, np.full(len(blocks[0].left) // size, 1e30))
 
     def trial(self, supposed: Supposition) -> Trial:
         after = supposed.model or self.model
         before = _with_sections_of(self.model, after)
-        z = (
-            self.z
-            if supposed.factors is None
-            else np.column_stack([self.z[:, 0], self.z[:, 1:] * supposed.factors[:, None]])
-        )
-        if supposed.ignored or after.dead.any():
-            z = z.copy()
-            z[list(supposed.ignored)] = self.baseline.mean[list(supposed.ignored), None]
-            z[after.dead[after.layout.bus_of_channel], 1:] = 0
-        (jump, changes), count = self._covariances(after, z), int(self._follows.sum())
+        z = self.z.copy()
+        if supposed.factors is not None:
+            z[:, int(not supposed.is_older) :] *= supposed.factors[:, None]
+        z[list(supposed.ignored)] = self.baseline.mean[list(supposed.ignored), None]
+        z[after.dead[after.layout.bus_of_channel], 1:] = 0
+        (jump, changes), count = self._covariances(after, z, supposed.current), int(self._follows.sum())
         weights = [self.baseline.whitener(cov, self.excluded | supposed.ignored) for cov in (jump, changes)]
         first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
         # A column of zeros keeps the block from being empty.
         later = Sensitivity(after, weights[1], np.column_stack([np.diff(z[:, 1:])[:, self._follows], 0 * z[:, 0]]))
 
         now, then, on = first.of_parameters(), last.of_parameters(), later.of_parameters()
-        now_left = now.left * now.right
-        left = np.vstack([now_left - then.left * then.right, now_left[supposed.free]])
+        stepped = now.left * now.right
+        both = stepped - then.left * then.right
+        left = np.vstack([both, (both if supposed.is_older else stepped)[supposed.free]])
         shared = np.append(np.arange(len(on.left)), supposed.free)
         blocks = [
             (first.residual - last.residual, Derivatives(left, np.ones((len(left), 1), complex))),
@@ -144,12 +144,14 @@ class Evidence:
         variance[model.spans[2]] += np.abs(thresholds.SWING / 2 * model.network.z.ravel()) ** 2
         return variance
 
-    def _covariances(self, model: Model, z: Complex) -> tuple[Complex, Complex]:
+    def _covariances(self, model: Model, z: Complex, current: Complex | None) -> tuple[Complex, Complex]:
         """Of the jump and of each change: the noise, what the lines' warming adds meanwhile, and what the fit may lack."""
         baseline, ports, network = self.baseline, model.ports, model.network
         elapsed = max(abs(self.suspects[0].t - self.before.t), self.window)
         fewest = min(sample.frames for sample in (self.before, *self.suspects))
-        leverage, volts = baseline.leverage(np.diff(z)), ~ports.driven[ports.rows]
+        changes = np.diff(z)
+        changes[: model.layout.nodes, 0] += 0 if current is None else current
+        leverage, volts = baseline.leverage(changes), ~ports.driven[ports.rows]
 
         flows = model.circuit.state[network.vertices :] @ z[ports.inputs, 1:]
         drops = np.einsum("ept,epn->ent", network.impedances @ flows, model.circuit.response[network.vertices :])

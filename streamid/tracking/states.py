@@ -115,16 +115,20 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
 
 
 def _suspect(state: Suspecting, sample: Sample, known: Knowledge) -> State:
+    longer = replace(state, suspects=(*state.suspects, sample))
     if _has_returned(state.before, state.suspects[-1], sample, known):
-        known.epoch.outliers += len(state.suspects)
-        return Monitoring((sample,))
-    state = replace(state, suspects=(*state.suspects, sample))
-    return _decide(state, known) if len(state.suspects) in thresholds.ISOLATE_AT else state
+        # A wrong ratio vanishes too when its load goes off, and that is just what tells which channel it is.
+        if len(state.suspects) < 2 or not any(each.factors for each in _isolated(longer, known, (0,))[0][:1]):
+            known.epoch.outliers += len(state.suspects)
+            return Monitoring((sample,))
+        return _decide(longer, known)
+    return _decide(longer, known) if len(longer.suspects) in thresholds.ISOLATE_AT else longer
 
 
 def _decide(state: Suspecting, known: Knowledge) -> State:
     count, since = len(state.suspects), state.suspects[0].t
-    ranked, samples = _isolated(state, known)
+    # The first window may hold some of each state, and so may later ones if the switching went in steps.
+    ranked, samples = _isolated(state, known, sorted({0, min(1, count - 2), min(count // 2, count - 2)}))
     is_proven = bool(ranked) and (count >= thresholds.FAULT_PROOF or not ranked[0].faults)
     if is_proven and (len(ranked) == 1 or count >= thresholds.PATIENCE):
         with suppress(Diverged), watched():
@@ -162,13 +166,9 @@ def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
     return state
 
 
-def _isolated(state: Suspecting, known: Knowledge) -> tuple[list[Diagnosis], Sequence[Sample]]:
-    """The diagnoses, and the tuples that they explain.
-
-    The first window may hold some of each state, and so may later ones if the switching went in steps.
-    """
-    count = len(state.suspects)
-    for skipped in sorted({0, min(1, count - 2), min(count // 2, count - 2)}):
+def _isolated(state: Suspecting, known: Knowledge, skips: Sequence[int]) -> tuple[list[Diagnosis], Sequence[Sample]]:
+    """The diagnoses, and the tuples that they explain: all but the first few, as few as it takes."""
+    for skipped in skips:
         with suppress(Diverged), watched():
             if ranked := isolate(known.evidence(state.before, state.suspects[skipped:])):
                 return ranked, state.suspects[skipped:]

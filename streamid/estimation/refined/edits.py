@@ -15,7 +15,6 @@ from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import diagonal_blocks, mahalanobis
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.regression import Regression
-from streamid.estimation.refined.warming import OWN
 
 _TIES_TRIED = 100
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
@@ -282,4 +281,4 @@ def _star(network: Network, corners: tuple[int, int, int], sides: list[int]) -> 
 
 def _floor(point: Regression, sizes: Real) -> Complex:
     """(element, term, term): the variance that the lines' warming leaves in elements of these sizes, whatever the data."""
-    return ((OWN * point.swing * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j
+    return ((np.median(point.own_errors) * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j

@@ -86,7 +86,7 @@ class LeastSquares:
     """
 
     def __init__(self, blocks: Sequence[tuple[Complex, Derivatives]], precision: Complex, mean: Complex) -> None:
-        self._blocks = blocks
+        self.blocks = blocks
         curvature = np.array(precision, complex, order="F")
         gradient = curvature @ mean
         self.prior_cost = float(np.vdot(mean, gradient).real)
@@ -112,7 +112,7 @@ class LeastSquares:
 
     def admit(self, new: Sequence[Derivatives], size: int, deviation: Real) -> Addition:
         """For groups of `size` parameters with these derivatives in each block, and these prior deviations."""
-        both = [(residual, old, more) for (residual, old), more in zip(self._blocks, new, strict=True)]
+        both = [(residual, old, more) for (residual, old), more in zip(self.blocks, new, strict=True)]
         cross = sum(old.against(more) for _, old, more in both)
         score = sum(more.gradient(residual) for residual, _, more in both) - (self.step.conj() @ cross).conj()
         half = solve_triangular(self._root, self._scale[:, None] * cross, trans="C", check_finite=False)

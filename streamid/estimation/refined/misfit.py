@@ -7,8 +7,10 @@ import numpy as np
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.regression import Regression
+from streamid.estimation.refined.warming import warming_covariance
 
 _PREDICTABLE = 0.2  # the share of the residual's variance in one direction that the currents may explain
+_SWINGS = 4  # of the resistances, by which they may differ between one load's hours and another's
 _UNMETERED = 2e-3  # the share of the variance of the source's changes of current that may be unaccounted for
 _NOISIEST = 30  # times the median deviation of the voltages,
 _QUIET = 1e-3  # unless it is still below this in a tuple
@@ -34,8 +36,11 @@ def misfit(point: Regression) -> Misfit:
     residual = model.constraint @ problem.currents_factor * np.sqrt(point.count)
     whitened = point.whitener @ residual
     rows, columns = whitened.shape[0], min(whitened.shape[1], problem.moments.count)
-    _, strength, right = np.linalg.svd(whitened, full_matrices=False)
-    is_predictable = strength[0] ** 2 > max(_PREDICTABLE * point.count, 2 * (np.sqrt(rows) + np.sqrt(columns) + 2) ** 2)
+    # Loads that change at different hours see a line at different temperatures, which is no misfit.
+    warming = point.whitener @ warming_covariance(problem, model, _SWINGS * point.swing) @ point.whitener.conj().T
+    _, strength, right = np.linalg.svd(whitener(np.eye(rows) + warming) @ whitened, full_matrices=False)
+    by_chance = 2 * (np.sqrt(rows) + np.sqrt(columns) + 2) ** 2
+    is_predictable = strength[0] ** 2 > max(_PREDICTABLE * point.count, by_chance)
     freedom = max(rows * columns - (0 if problem.memory else model.network.z.size + 2 * layout.nodes), rows)
 
     amperes = np.flatnonzero(model.ports.driven[model.ports.rows])
@@ -51,7 +56,7 @@ def misfit(point: Regression) -> Misfit:
         np.add(*layout.error_variances) + point.solution.covariance.diagonal()[model.spans[0]].real
     )
     return Misfit(
-        inflation=max(1.0, float(np.sum(strength**2) - 2 * np.sqrt(freedom)) / freedom),
+        inflation=max(1.0, float(np.linalg.norm(whitened) ** 2 - 2 * np.sqrt(freedom)) / freedom),
         unmetered=_near(point, point.noise.changes[:, amperes[unaccounted.argmax()]]) if is_unmetered else none,
         unexplained=_near(point, residual @ right[0].conj()) if is_predictable else none,
         noisy=voltages[noise[voltages] > max(_NOISIEST * np.median(noise[voltages]), _QUIET)],

@@ -11,7 +11,7 @@ from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.warming import mean_offset, swing
+from streamid.estimation.refined.warming import mean_offset, own_errors, swing
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
 
@@ -74,6 +74,10 @@ class Regression:
     @cached_property
     def swing(self) -> float:
         return swing(self.problem, self.model, self.noise)
+
+    @cached_property
+    def own_errors(self) -> Real:
+        return own_errors(self.problem, self.model, self.swing)
 
     @property
     def largest_impedance(self) -> float:

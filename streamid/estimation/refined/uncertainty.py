@@ -11,7 +11,6 @@ from streamid.estimation.refined.least_squares import mahalanobis
 from streamid.estimation.refined.memory import Offset
 from streamid.estimation.refined.priors import mean_gain_weights
 from streamid.estimation.refined.regression import Regression
-from streamid.estimation.refined.warming import OWN
 
 _MARGIN = 8  # of the price: a network that comes this close has more than one chance in 3,000
 _OFF_THE_LINE = 0.02  # the odds that a bus hangs off a hidden junction, in a network that shows none
@@ -73,7 +72,7 @@ def _systematic(point: Regression, offset: Offset) -> Complex:
         ratio, phase = (np.sqrt(weights**2 @ variance) for variance in model.layout.error_variances)
         rows += [ratio * row, 1j * phase * row]
     warming = np.zeros((1 + len(network.z), len(model.parameters)), complex)
-    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), OWN * point.swing * np.eye(len(network.z))])
+    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), np.diag(point.own_errors)])
     warming[:, impedances] = (shares[:, :, None] * network.z.real).reshape(len(warming), -1)
     return np.vstack([rows, warming])
 

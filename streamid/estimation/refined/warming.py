@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamid.arrays import Complex
+from streamid.arrays import Complex, Real
 from streamid.estimation.refined.memory import Offset
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, whitener
@@ -10,9 +10,10 @@ from streamid.estimation.refined.problem import Problem
 
 _LARGEST_SWING = 0.1  # ±35 K over a year
 
-# As shares of the swing: how far the fit is from the mean for all lines alike, where nothing tells, and for each line on
-# its own, since its load has its own hours.
-_COMMON, OWN = 0.7, 0.45
+# How far a fitted resistance is from its mean, as shares of the swing:
+_COMMON = 0.7  # for all lines alike, until the data tell
+_OWN = 0.2  # for each line on its own, since its load has its own hours,
+_BURSTS = 2.8  # and more for each share of its current that changes from tuple to tuple: each burst of load warms it
 
 
 def swing(problem: Problem, model: Model, noise: Noise) -> float:
@@ -30,6 +31,14 @@ def swing(problem: Problem, model: Model, noise: Noise) -> float:
     variance = np.vdot(reader, (noise.levels - noise.changes) @ reader).real
     own = min(np.sqrt(max(variance, 0)) * problem.rho, _LARGEST_SWING)
     return float(max(own, problem.memory.swing * problem.memory_weight) if problem.memory else own)
+
+
+def own_errors(problem: Problem, model: Model, swing: float) -> Real:
+    """For each section, the relative standard deviation of its resistance from its mean, beyond `mean_offset`."""
+    flows, nodes = model.circuit.state[model.network.vertices :] * ~model.ports.driven, model.layout.nodes
+    changes = np.abs(np.sum(flows @ problem.excitation * flows.conj(), axis=(1, 2))) / max(problem.count, 1)
+    sizes = np.linalg.norm(np.abs(flows) @ problem.scale[:nodes], axis=1)
+    return swing * np.hypot(_OWN, _BURSTS * np.minimum(np.sqrt(changes) / (sizes + 1e-100), 0.5))
 
 
 def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:
@@ -57,6 +66,15 @@ def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:
     earlier, share = memory.offset.share + np.median(then / (now + 1e-100)) - 1, count / problem.count
     variance = share**2 * variance + (1 - share**2) * memory.offset.variance
     return Offset(float(earlier + share * (offset - earlier)), float(variance))
+
+
+def warming_covariance(problem: Problem, model: Model, deviation: float) -> Complex:
+    """(row, row): of the fitted residual, if each line's resistance is off by this share, on its own and in common."""
+    network, circuit, factor = model.network, model.circuit, problem.regression.factor[model.ports.inputs]
+    drops = network.impedances.real @ (circuit.state[network.vertices :] @ factor)
+    directions = circuit.response[network.vertices :] * np.linalg.norm(drops, axis=2, keepdims=True)
+    columns = np.hstack([directions.reshape(-1, len(factor)).T[model.ports.rows], _resistive_drops(model) @ factor])
+    return deviation**2 * columns @ columns.conj().T
 
 
 def _resistive_drops(model: Model) -> Complex:

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamid.arrays import Complex
 from streamid.tracking.diagnosis import Diagnosis
-from streamid.tracking.evidence import Evidence, angle_price
+from streamid.tracking.evidence import Evidence, Supposition, angle_price
 from streamid.tracking.hypotheses.fitting import fit_step, shortlist, terms, through_loop
 from streamid.tracking.thresholds import PRICES
 
@@ -24,10 +24,16 @@ class Capacitor:
     def fit(self, evidence: Evidence) -> Diagnosis:
         model = evidence.model
         free, trace = terms(model, model.spans[1], [self.bus]), model.layout.basis.sum(axis=1)
-        found = fit_step(evidence, model, free, np.full(len(free), np.abs(self.first).max()), self.first)
+        deviation = np.full(len(free), np.abs(self.first).max())
+        found = fit_step(evidence, model, free, deviation, self.first)
         angle = angle_price(found.step.size[free] @ trace, found.step.variance[free] @ trace, 1j, _WIDTH)
-        score = found.trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD)
-        return Diagnosis(score=score, fits=found.trial.fits, step=found.step)
+        trial, nodes = found.trial, model.layout.bus_of == self.bus
+        if not trial.fits:  # Its current is larger than any change that a young model has seen.
+            current = nodes * evidence.z[len(nodes) :, 1] * np.abs(self.first).max()
+            trial = evidence.trial(Supposition(found.model, free, deviation, current=current))
+        return Diagnosis(
+            score=trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD), fits=trial.fits, step=found.step
+        )
 
 
 def propose(evidence: Evidence) -> Iterator[Capacitor]:

@@ -1,11 +1,10 @@
 """Some channels say nothing any more: they are frozen or zero, their clock has run off, or they are plain wrong."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamid.arrays import Complex
 from streamid.formats.events import FaultKind
 from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.evidence import Evidence, Supposition
@@ -13,20 +12,27 @@ from streamid.tracking.hypotheses.fitting import shortlist
 from streamid.tracking.thresholds import PRICES
 
 _FROZEN = 20  # of the price is waived for a channel that has sent one magnitude, as no live one does
+_QUIET = 4  # the mean cost of a change
 _ZERO = 1e-3  # of a channel's usual size
 
 
 @dataclass(frozen=True)
 class Erratic:
-    promise: float
+    promise: float = field(compare=False)
     channels: list[int]
-    price: float
+    price: float = field(compare=False)
 
     def fit(self, evidence: Evidence) -> Diagnosis:
         trial = evidence.trial(Supposition(ignored=frozenset(self.channels)))
         devices = set(evidence.model.layout.bus_of_channel[self.channels].tolist())
-        blames = ("device", *sorted(devices))
-        return Diagnosis(score=trial.score + self.price, fits=trial.fits, blames=blames, faults=self._kinds(evidence))
+        fewer = ([each for each in self.channels if each != left_out] for left_out in self.channels)
+        return Diagnosis(
+            score=trial.score + self.price,
+            fits=trial.fits,
+            blames=("device", *sorted(devices)),
+            faults=self._kinds(evidence),
+            neighbours=[_hypothesis(evidence, each) for each in fewer if each],
+        )
 
     def _kinds(self, evidence: Evidence) -> dict[int, FaultKind]:
         baseline, read, kinds = evidence.baseline, evidence.z[self.channels, 1:], dict[int, FaultKind]()
@@ -49,12 +55,11 @@ class Erratic:
 def propose(evidence: Evidence) -> Iterator[Erratic]:
     """Single channels, whole devices, and the best device with a second one."""
     layout = evidence.model.layout
-    directions = evidence.normal.after[1].whitener @ evidence.model.constraint
     usable = evidence.model.constraint.any(axis=0) & ~np.isin(np.arange(2 * layout.nodes), list(evidence.excluded))
     devices = [np.flatnonzero(usable & (layout.bus_of_channel == bus)).tolist() for bus in range(layout.buses)]
 
     def best(groups: list[list[int]], count: int) -> list[Erratic]:
-        found = [_hypothesis(evidence, directions, group) for group in groups if 0 < len(group) < len(directions)]
+        found = [_hypothesis(evidence, group) for group in groups if 0 < len(group) < len(evidence.residual)]
         return [found[k] for k in shortlist(np.array([each.promise for each in found]), count)]
 
     yield from best([[channel] for channel in np.flatnonzero(usable).tolist()], 3)
@@ -63,12 +68,16 @@ def propose(evidence: Evidence) -> Iterator[Erratic]:
         yield from best([whole[0].channels + other for other in devices if not set(other) & set(whole[0].channels)], 1)
 
 
-def _hypothesis(evidence: Evidence, directions: Complex, channels: list[int]) -> Erratic:
+def _hypothesis(evidence: Evidence, channels: list[int]) -> Erratic:
     """Each channel is given the noise that fits it best, in the jump and in the changes, and is charged for that."""
-    cost = np.abs(np.linalg.qr(directions[:, channels])[0].conj().T @ evidence.residual) ** 2
+    directions = evidence.normal.after[1].whitener @ evidence.model.constraint[:, channels]
+    cost = np.abs(np.linalg.qr(directions)[0].conj().T @ evidence.residual) ** 2
     changes = cost[:, 1:].mean(axis=1) if cost.shape[1] > 1 else np.zeros(len(channels))
     price = cost.size + np.log1p(cost[:, 0]).sum() + (cost.shape[1] - 1) * np.log(np.maximum(changes, 1)).sum()
     devices = len(set(evidence.model.layout.bus_of_channel[channels].tolist()))
     has_stopped = evidence.is_frozen[channels] & (evidence.baseline.mean[channels] != 0)
     price += devices * PRICES["erratic"] + 2 * (len(channels) - devices) - _FROZEN * has_stopped.all()
+    # A current that jumps, but then changes just as it should, is right. What jumped is a load without a meter.
+    is_right = (np.array(channels) < evidence.model.layout.nodes) & (changes < _QUIET) & ~evidence.is_frozen[channels]
+    price += PRICES["erratic"] * is_right.sum()
     return Erratic(float(cost.sum() - evidence.tolerated - price), channels, float(price))

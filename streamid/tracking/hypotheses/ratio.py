@@ -13,6 +13,7 @@ from streamid.tracking.thresholds import PRICES, SATURATION
 
 _WIDTH = 0.1  # radians, by which the error may differ from a real one
 _OTHER_ANGLE = 8  # what any other angle costs at most
+_OLDER = 4  # the price of having been missed at first
 _NEAR = 0.05  # to −1 for a reversed channel, and to 0 for one that nothing can be made of
 
 
@@ -23,13 +24,14 @@ class Ratio:
     factor: complex  # that corrects it
     price: float
     is_exact: bool  # as when it is reversed, or back to what it was
+    is_older: bool = False  # whether it began earlier, while the channel carried too little to show it
 
     def fit(self, evidence: Evidence) -> Diagnosis:
         factors, free = np.ones(len(evidence.z), complex), np.array([self.channel])
         factors[self.channel] = self.factor
         # A gain that has come back is where it was but for saturation. One that is new is expected to be about this far off.
         deviation = np.array([SATURATION / 10 if self.is_exact else abs(1 - 1 / self.factor)])
-        trial = evidence.trial(Supposition(free=free, deviation=deviation, factors=factors))
+        trial = evidence.trial(Supposition(free=free, deviation=deviation, factors=factors, is_older=self.is_older))
         factor, variance = (
             self.factor if self.is_exact else self.factor / (1 + trial.step[0]),
             trial.covariance[0, 0].real,
@@ -55,19 +57,21 @@ class Ratio:
 
 def propose(evidence: Evidence) -> Iterator[Ratio]:
     model = evidence.model
-    steps = evidence.steps(model.spans[0], 1)
-    gains = np.where(evidence.is_frozen, 0, steps.statistic - PRICES["ratio"])
-    gains[list(evidence.excluded)] = 0
     # The step multiplies an output's prediction, but an input's reading.
-    is_input = np.isin(np.arange(len(gains)), model.ports.inputs)
-    for channel in shortlist(gains):
-        step = complex(steps.estimate[channel, 0])
-        if _NEAR < abs(scaled := 1 - step if is_input[channel] else 1 + step) < 1 / _NEAR:
-            factor = scaled if is_input[channel] else 1 / scaled
-            yield Ratio(gains[channel], channel, factor, PRICES["ratio"], False)
-            if abs(factor + 1) < _NEAR + 3 * np.sqrt(steps.covariance[channel, 0, 0].real):
-                yield Ratio(gains[channel] + 1, channel, -1, PRICES["ratio"], True)
-    for channel in np.flatnonzero(evidence.corrections != 1).tolist():
-        if channel not in evidence.excluded:
-            promise = steps.statistic[channel] - PRICES["return"]
-            yield Ratio(promise, channel, 1 / evidence.corrections[channel], PRICES["return"], True)
+    is_input = np.isin(np.arange(len(evidence.z)), model.ports.inputs)
+    for is_older in (False, True):
+        steps, price = evidence.steps(model.spans[0], 1, is_older), PRICES["ratio"] + _OLDER * is_older
+        gains = np.where(evidence.is_frozen, 0, steps.statistic - price)
+        gains[list(evidence.excluded)] = 0
+        for channel in shortlist(gains):
+            step = complex(steps.estimate[channel, 0])
+            if _NEAR < abs(scaled := 1 - step if is_input[channel] else 1 + step) < 1 / _NEAR:
+                factor = scaled if is_input[channel] else 1 / scaled
+                yield Ratio(gains[channel], channel, factor, price, False, is_older)
+                if abs(factor + 1) < _NEAR + 3 * np.sqrt(steps.covariance[channel, 0, 0].real):
+                    yield Ratio(gains[channel] + 1, channel, -1, price, True, is_older)
+        price = PRICES["return"] + _OLDER * is_older
+        for channel in set(np.flatnonzero(evidence.corrections != 1).tolist()) - evidence.excluded:
+            yield Ratio(
+                steps.statistic[channel] - price, channel, 1 / evidence.corrections[channel], price, True, is_older
+            )
