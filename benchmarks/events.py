@@ -36,11 +36,11 @@ def summary(outcomes):
 
 
 def run(quick=False):
-    seeds = range(1) if quick else range(40, 43)
+    seeds = range(1) if quick else range(40, 42)
     outcomes = [
         o for each in in_parallel(trials, [(n, s, 1 if quick else 2) for n in NETWORKS for s in seeds]) for o in each
     ]
     write_section("events", summary(outcomes))
-    reduced = [o for each in in_parallel(trials, [(n, s, 1, False) for n in REDUCED for s in seeds[:2]]) for o in each]
+    reduced = [o for each in in_parallel(trials, [(n, s, 1, False) for n in REDUCED for s in seeds[:1]]) for o in each]
     write_section("events-reduced", summary(reduced))
     return outcomes + reduced

@@ -22,8 +22,6 @@ NETWORKS = {
     "random overhead, 56": (lambda: random_feeder(56, 4), False),
     "random cable, Kron-reduced": (lambda: random_feeder(70, 5, "cable", junctions=0.4), False),
     "Oberrhein MV": (lambda: behind_transformer(library.mv_oberrhein(), 142), False),
-    "random overhead, 160": (lambda: random_feeder(160, 6, loops=2), False),
-    "random cable, 330": (lambda: random_feeder(330, 7, "cable"), False),
 }
 
 

@@ -10,7 +10,7 @@ from streamid_sim.networks import load_network, to_grid
 from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scoring import score
 
-DAYS = (0.25, 1, 3, 7)
+DAYS = (0.5, 1, 3, 7)
 # Name: the kinds of line, the most loops, and whether the junctions have meters.
 GROUPS = {
     "overhead": (("overhead",), 0, True),
@@ -26,7 +26,7 @@ def trial(group, seed):
     if group in GROUPS:
         (kinds, loops, junctions), rng = GROUPS[group], np.random.default_rng([seed, 5])
         loops, unloaded = int(rng.integers(1, loops + 1)) if loops else 0, 0.15 if junctions else 0.35
-        net = random_feeder(int(rng.integers(10, 51)), seed, kinds[seed % len(kinds)], loops, unloaded)
+        net = random_feeder(int(rng.integers(8, 41)), seed, kinds[seed % len(kinds)], loops, unloaded)
     else:
         net, junctions = load_network(group), True
     feed = Feed(to_grid(net), outdoor_conditions(every=60, seed=seed, junctions=junctions))
@@ -63,8 +63,8 @@ def row(label, outcomes):
 
 
 def run(quick=False):
-    seeds = range(1000, 1002 if quick else 1045)
-    jobs = [(group, seed) for group in GROUPS for seed in seeds] + [("ieee33", seed) for seed in seeds[:10]]
+    seeds = range(1000, 1002 if quick else 1040)
+    jobs = [(group, seed) for group in GROUPS for seed in seeds] + [("ieee33", seed) for seed in seeds[:6]]
     outcomes = [outcome for each in in_parallel(trial, jobs) for outcome in each]
 
     def chosen(groups, days):

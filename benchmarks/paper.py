@@ -29,7 +29,7 @@ def compare(truth, record):
         "Lasso": lambda: baselines.lasso(v, i, strength),
         "MAP_λ": lambda: estimate_dense(moments_of(v, i)).map_lambda,
         "WCWF": lambda: estimate_dense(moments_of(v, i)).wcwf,
-        "refined": lambda: (fit := refine(problem_of(v, i))) and fit.model.y,
+        "refined": lambda: (fit := refine(problem_of(v, i))) and fit.reduction.y,
     }
     results = {name: timed(method) for name, method in methods.items()}
     return {name: (np.nan if y is None else error(y, truth), seconds) for name, (y, seconds) in results.items()}

@@ -19,7 +19,7 @@ from aiokafka.partitioner import DefaultPartitioner
 from benchmarks.common import DAY, table, write_section
 from streamid.config import KafkaConfig
 from streamid_sim.delivery import Delivery, messages
-from streamid_sim.feed import Conditions, Feed
+from streamid_sim.feed import Conditions, Feed, outdoor_conditions
 from streamid_sim.kafka import Pace, send
 from streamid_sim.networks import load_network, to_grid
 
@@ -158,7 +158,11 @@ def throughput(folder, bootstrap, size):
 
 def long_run(folder, bootstrap, label, days):
     count, network = SHAPES[label]
-    feed, topics, names = Feed(grid(network), Conditions(every=60)), Topics(bootstrap).create_input(2), names_for(count)
+    feed, topics, names = (
+        Feed(grid(network), outdoor_conditions(every=60)),
+        Topics(bootstrap).create_input(2),
+        names_for(count),
+    )
     rows = [
         row
         for batch in messages(feed.blocks(days * DAY + 3 * 3600), feed.buses, Delivery(concentrated=True), 0)

@@ -13,8 +13,8 @@ from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.scoring import score
 
 # Name, whether its junctions have meters, and whether each day has scripted disturbances as well.
-RUNS = (("IEEE 33", True, False), ("IEEE 33", True, True), ("CIGRE MV", False, False), ("random LV, 40", True, False))
-_LOOK_EVERY = 360  # windows
+RUNS = (("IEEE 33", True, True), ("CIGRE MV", False, False), ("Kerber rural overhead", False, False))
+_LOOK_EVERY = 2000  # windows
 
 
 def year(name, junctions, is_disturbed, days):

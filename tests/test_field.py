@@ -201,13 +201,12 @@ def test_the_documented_configuration_on_files_in_the_layout_of_the_lbnl_library
         init(files, tmp_path / "draft.toml")
 
 
-def test_errors_that_last_from_tuple_to_tuple_in_one_channel_widen_the_error_bars():
+def test_errors_that_last_from_tuple_to_tuple_in_one_channel_are_fitted_away():
     source, record = minutes((8, 0))
     v = record.v.copy()
     v[:, 2] *= 1 + 1e-5 * np.repeat(np.random.default_rng(0).normal(size=12), 120)
     result = streamid.identify(v, record.i, tracking=False, accuracy_class=0.01)
-    assert result.health["misfit"] > 10
-    assert error(result.y, source.y) < 3 * result.estimates["refined"].rel_error
+    assert honest(result, source.y, source.buses) < 0.002
 
 
 def test_errors_that_last_in_most_channels_are_fitted_away():

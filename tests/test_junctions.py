@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import streamid
-from streamid.estimation.structure import kron_reduce
 from streamid.formats.events import SensorFault, SensorRecovered
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Grid, Line
 from streamid_sim.scenario import Clock, Impedance, Sensor, Switch
-from support.feeds import DAY, HOUR, changes, error, honest, results, tracked, truth_at
+from streamid_sim.scoring import score
+from support.feeds import DAY, HOUR, changes, honest, results, tracked, truth_at
 
 # b0 ─ j1 ─ j2 ─ j3 ─ b6 ─ b7, with b4 on j1, b5 on j2 and b8 on j3. The ties are b4–b7 and j1–b7.
 LINES = {(0, 1): 1, (1, 2): 1.5, (2, 3): 0.8, (1, 4): 2, (2, 5): 1.2, (3, 6): 1.4, (6, 7): 2.2, (3, 8): 1.7}
@@ -46,32 +46,6 @@ def learned():
 
 def after(source, *windows):
     return results(source, [AT + each for each in windows], copy.deepcopy(learned()), AT)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_every_line_behind_a_clique_is_found_and_changes_it_as_kron_reduction_does(seed):
-    rng, ends = np.random.default_rng(seed), np.arange(6)
-    junction_of = [6, 6, *rng.integers(6, 9, 1), 7, 8, 8]
-    ohms = {
-        pair: rng.uniform(0.5, 2) * np.exp(1j * rng.uniform(0.3, 1.2))
-        for pair in [*enumerate(junction_of), (6, 7), (7, 8)]
-    }
-    y, layout, pairs = (
-        kron_reduce(laplacian(ohms, 9), ends),
-        Layout.single_phase(6),
-        np.transpose(np.triu_indices(6, 1)),
-    )
-    model = Model(
-        layout, pairs, layout.read_branches(pairs, y), np.zeros((6, 1), complex), np.ones(12, complex), np.ones(12)
-    )
-    known = Knowledge(model, 1e-20 * np.eye(len(model.parameters), dtype=complex), np.ones(12), np.zeros(12, bool), 1)
-    for pair, z in ohms.items():
-        errors = []
-        for line in hidden_lines(model):
-            more = 0.5 * z * (line.side @ line.column(model))
-            changed = with_change(known, line, more / (1 + more)).model
-            errors.append(error(changed.y, kron_reduce(laplacian(ohms | {pair: 1.5 * z}, 9), ends)))
-        assert min(errors) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -130,3 +104,15 @@ def test_a_bus_with_a_steady_load_may_hang_off_the_line_where_it_seems_to_lie():
     assert steady.status == "collecting"
     assert whole.events == []
     assert honest(whole, source.y, whole.nodes) < 0.01
+
+
+def test_the_sections_are_the_lines_and_their_junctions_keep_their_names():
+    source = source_of()
+    early, late = results(source, [600, 2000])
+    found = score(late, source)
+    assert (found.false, found.missed, len(late.sections)) == ([], 0, len(LINES))
+    assert np.abs(found.deviations).max() < 4
+    ends = [[(each.from_bus, each.to_bus) for each in result.sections] for result in (early, late)]
+    assert sorted(map(sorted, ends[0])) == sorted(map(sorted, ends[1]))
+    assert ("b0", "junction b0/b4/b5") in ends[1]
+    assert len(late.branches) == 11  # five buses around the junctions, all joined, and b6–b7

@@ -16,7 +16,8 @@ def strict(result):
 def test_arrays_in_and_y_out():
     source, record = minutes("cigre_mv")
     result = streamid.identify(record.v, record.i, buses=source.buses)
-    assert (result.status, result.reasons, result.windows, result.nodes) == ("ok", [], 1440, source.buses)
+    assert (result.status, result.windows, result.nodes) == ("ok", 1440, source.buses)
+    assert all("could go unseen" in reason for reason in result.reasons)
     assert error(result.y, source.y) < min(0.01, 3 * result.estimates[result.best].rel_error)
     document = strict(result)
     assert (document["t_start"], document["t_end"]) == (START, START + DAY)

@@ -8,9 +8,13 @@ import pytest
 
 import streamid
 from streamid.estimation.moments import Moments
+from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.fit import refine
 from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.model import Model, Ports, Sensitivity
+from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.topology import search
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Line
 from support.feeds import DAY, HOUR, error, grid, honest, minutes
@@ -23,7 +27,11 @@ def identify(source, record, **options):
 def problem_of(record):
     z, n = np.hstack([record.i, record.v]) * np.exp(-1j * np.angle(record.v[:, :1])), record.v.shape[1]
     moments = Moments(z.mean(axis=0), np.cov(z.T, ddof=0), len(z))
-    return Problem(moments, Layout.single_phase(n), Sensors(np.full(2 * n, 0.5), np.full(2 * n, np.nan)))
+    return Problem(moments, Layout.single_phase(n))
+
+
+def pairs_of(model):
+    return sorted(np.sort(model.network.pairs).tolist())
 
 
 def lines_of(source):
@@ -146,6 +154,8 @@ def test_a_line_that_carries_nothing_is_left_out():
     result = identify(source, source.record(DAY))
     assert result.junctions == [f"b{leaf}"]
     assert f"b{leaf}" not in result.nodes
+    assert [each.doubtful for each in result.sections] == [each.to_bus == f"b{leaf}" for each in result.sections]
+    assert len(result.sections) == 9
     assert honest(result, source.y, source.buses) < 0.005
 
 
@@ -155,51 +165,46 @@ def test_a_warm_start_finds_a_line_that_its_model_lacks():
     meshed = Feed(radial.with_line(tie, Line(0.05 - 0.05j, 0, True)), Conditions(every=60))
     warm = refine(problem_of(minutes("ieee33")[1])).model
     fit = refine(problem_of(meshed.record(DAY)), warm)
-    assert fit.model.pairs.tolist() == [*warm.pairs.tolist(), list(tie)]
-    assert error(fit.model.y, meshed.y) < 1e-3
+    assert pairs_of(fit.model) == sorted([*pairs_of(warm), list(tie)])
+    assert error(fit.reduction.y, meshed.y) < 1e-3
 
 
-def test_what_is_remembered_says_no_more_of_the_mean_error_away_from_its_mean():
-    problem = problem_of(minutes((12, 0, "cable"), transformer_class=0.5)[1])
-    point = refine(problem).point
-    known, size = knowledge_of(problem, point), np.sqrt(point.covariance.diagonal().real)
-    draws = np.random.default_rng(0).normal(size=(len(size), 2)).view(complex)[:, 0]
-    moved = point.model.moved(size * (np.linalg.cholesky(point.covariance / np.outer(size, size)) @ draws))
+@pytest.mark.parametrize("seed", range(6))
+def test_the_derivatives_are_those_of_the_prediction(seed):
+    """On random meshes in one or three phases, with a transformer, a hidden junction and a bus without a meter."""
+    rng, phases = np.random.default_rng(seed), np.ones((5, 1 + 2 * (seed % 2)), bool)
+    phases[4, 1:] = False
+    nodes = int(phases.sum())
+    layout = Layout(phases, np.nonzero(phases)[0] != 3, np.array([2, 1, 1, 1, 1]) + 0j, *np.ones((2, 2 * nodes)))
 
-    def information(model):
-        scaling = np.concatenate([model.series.ravel(), model.shunt.ravel(), np.repeat([1, 0], 12)])
-        return np.vdot(scaling, known.prior(model, 1).curvature(model) @ scaling).real
+    def random(*shape):
+        return rng.normal(size=(*shape, 2)).view(complex)[..., 0]
 
-    assert information(moved) == pytest.approx(information(point.model), rel=0.01)
+    pairs, terms = np.array([[0, 1], [1, 5], [5, 2], [5, 3], [2, 3], [2, 4]]), len(layout.basis)
+    network = Network.without_sections(layout).with_junction(phases[0], 1).with_sections(pairs, 3 + random(6, terms))
+    model = Model(Ports(layout, np.isin(layout.bus_of, (0, 3))), network, np.zeros(2 * nodes, complex))
+    model = model.moved(0.03 * random(len(model.parameters)))
+    data, whitener = random(2 * nodes, 4), random(*[len(model.ports.rows)] * 2)
+    slopes, step = Sensitivity(model, whitener, data).of_parameters(), 1e-6 * random(len(model.parameters))
+    moved = whitener @ (model.moved(-step).constraint - model.moved(step).constraint) @ data / 2
+    assert error(slopes.left.T @ (step[:, None] * slopes.right), moved) < 1e-6
 
 
-def test_the_gradient_and_curvature_are_those_of_the_cost():
-    problem = problem_of(minutes((6, 0, "cable"), transformer_class=0.5)[1])
-    model, rng = refine(problem).model, np.random.default_rng(0)
-    priors = problem.priors(model)
-    point = Linearisation(Residual(model, problem.factor), priors)
-    draws = rng.normal(size=(len(point.step), 2)).view(complex)[:, 0]
-    size = np.sqrt(point.covariance.diagonal().real)
-    root = size[:, None] * np.linalg.cholesky(point.covariance / np.outer(size, size))
-    step = 0.03 * root @ draws  # its length in the curvature is that of `0.03 * draws`
-
-    def cost(moved):
-        return Residual(moved, problem.factor).cost + sum(prior.cost(moved) for prior in priors)
-
-    up, down = cost(model.moved(step)), cost(model.moved(-step))
-    assert (up + down) / 2 - point.cost == pytest.approx(np.linalg.norm(0.03 * draws) ** 2, rel=0.05)
-    assert abs(up - down) / 4 < 0.03 * np.linalg.norm(draws) * np.sqrt(point.decrement) + 1e-3
+def test_an_impedance_of_zero_is_no_trouble_to_the_circuit():
+    layout = Layout.single_phase(3)
+    network = Network.without_sections(layout).with_sections(np.array([[0, 1], [1, 2]]), np.array([[2 + 1j], [0]]))
+    hybrid = Circuit(network, np.array([True, False, False])).hybrid
+    np.testing.assert_allclose(hybrid, [[0, -1, -1], [1, 2 + 1j, 2 + 1j], [1, 2 + 1j, 2 + 1j]], atol=1e-12)
 
 
 def test_two_lightly_loaded_neighbours_are_not_left_in_the_wrong_order():
     source, record = minutes((40, 2, "lv"), 235 * 60, seed=11, transformer_class=0.5)  # at night
     problem = problem_of(record)
     model, z = refine(problem).model, -1 / source.y.diagonal(1)[:4]
-    others = model.only_branches(~np.isin(model.pairs, [1, 2, 3, 4]).all(axis=1))
-    wrong = np.array([[z[1] + z[2]], [-z[2]], [z[2] + z[3]]])
-    fit = refine(problem, others.with_branches(np.array([[1, 3], [2, 3], [2, 4]]), 1 / wrong))
-    assert fit.is_sound
-    assert sorted(fit.model.pairs.tolist()) == np.argwhere(np.triu(source.y, 1)).tolist()
+    others = model.network.only_sections(~np.isin(model.network.pairs, [1, 2, 3, 4]).all(axis=1))
+    wrong = others.with_sections(np.array([[1, 3], [2, 3], [2, 4]]), np.array([[z[1] + z[2]], [-z[2]], [z[2] + z[3]]]))
+    point, _ = search(problem, replace(model, network=wrong))
+    assert pairs_of(point.model) == np.argwhere(np.triu(source.y, 1)).tolist()
 
 
 def chain(impedances):

@@ -10,9 +10,9 @@ import pytest
 from streamid import StreamidError
 from streamid.config import FeederConfig
 from streamid.formats.result import SCHEMA, read_result
+from streamid.reporting.report import report
 from streamid.service import recovery, store
 from streamid.tracking import snapshot
-from streamid.reporting.report import report
 from streamid_sim.scenario import Impedance, Silence
 from support.feeds import HOUR, feed, honest, tracked
 
@@ -41,7 +41,8 @@ def test_the_lines_that_version_1_saw_open_are_still_familiar():
     data["tracker"]["opened_before"] = [[1, 3]]
     body = msgspec.msgpack.encode(data)
     stored = b"streamid state\n\0\1" + blake2b(body, digest_size=16).digest() + body
-    assert list(former_lines(snapshot.restore(stored, "test", CONFIG).tracker.earlier)) == [(1, 3)]
+    network = snapshot.restore(stored, "test", CONFIG).tracker.known.baseline.model.network
+    assert network.pairs[~network.closed].tolist() == [[1, 3]]
 
 
 @pytest.mark.parametrize("version", range(1, SCHEMA + 1))

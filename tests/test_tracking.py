@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import streamid
 from streamid import StreamidError
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
-from streamid.tracking import snapshot
 from streamid.reporting.report import report
+from streamid.tracking import snapshot
 from streamid_sim.scenario import (
     Clock,
     Frequency,

@@ -11,6 +11,7 @@ from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.warming import SETTLING
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
 from streamid.reporting.branches import detection_limits, vertex_names
@@ -122,6 +123,11 @@ def _of_the_fit(view: View, fit: Fit) -> Iterator[Finding]:
     if reduced.rel_error > LARGEST_OK_ERROR:
         error = f"the expected error is {reduced.rel_error:.1%}, above {LARGEST_OK_ERROR:.0%}"
         yield "collecting", f"too few windows: {error}, and largest for {lines([int(reduced.shares.argmax())])}"
+    if reduced.rel_error > LARGEST_OK_ERROR and view.setup.config.window > SETTLING / 2:
+        yield (
+            "collecting",
+            "lines warm up within one window of this length, which looks like resistance: use a minute or so",
+        )
     if fit.unsure.any() or reduced.rel_error > LARGEST_OK_ERROR:
         yield from _loads_in_step(view)
     elif (

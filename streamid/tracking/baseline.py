@@ -55,17 +55,18 @@ class Baseline:
 
     def is_outlier(self, before: Sample, after: Sample, excluded: Channels) -> bool:
         """The χ² test of the change as a whole, and along each channel and each section. It allows for no gap."""
-        z = self.read((before, after), excluded)
-        cost, warming = (np.abs(self._detector(excluded) @ (z[:, 1] - z[:, 0])) ** 2).reshape(2, -1)
+        is_plain = not excluded and not self._has_dead_buses
+        change = after.z - before.z if is_plain else np.diff(self.read((before, after), excluded))[:, 0]
+        cost, warming = (np.abs(self._detector(excluded) @ change) ** 2).reshape(2, -1)
         cost /= warming + max(1, self.frames / min(before.frames, after.frames))
         return bool(cost.max() > thresholds.ALARM or cost[: self._rows].sum() > self._limit)
 
-    def is_drifting(self, before: Sample, after: Sample, excluded: Channels) -> bool:
-        """Whether one voltage has turned away from the others, over about `LAG` tuples."""
-        z, (reader, deviation) = self.read((before, after), excluded), self._voltage_errors(excluded)
+    def drift(self, before: Sample, after: Sample, excluded: Channels) -> float:
+        """How far one voltage has turned away from the others over about `LAG` tuples. Above 1 is too far."""
+        z, (reader, limit) = self.read((before, after), excluded), self._voltage_errors(excluded)
         voltages = z[len(reader) :, 1]
         turn = np.abs((reader @ (z[:, 1] - z[:, 0]) * voltages.conj()).imag) / self.scale[len(reader) :] ** 2
-        return bool((turn > deviation).any())
+        return float(np.max(turn / limit))
 
     def errors(self, z: Complex, channels: list[int], excluded: Channels, cov: Complex) -> tuple[Complex, Real]:
         """The errors (channel, column) of these channels that best explain the residual of `z`, and what each column gains."""
@@ -75,6 +76,14 @@ class Baseline:
 
     def whitener(self, cov: Complex, excluded: Channels) -> Complex:
         return whitener(cov, self.model.constraint[:, sorted(excluded)])
+
+    @cached_property
+    def level_covariance(self) -> Complex:
+        """Of the residual itself. Days of data are only a few samples of the sensors' slow errors, so those are added."""
+        slow = self.scale * np.repeat([thresholds.SATURATION, thresholds.SENSOR_DRIFT], self.model.layout.nodes)
+        return (
+            self.noise.levels + self.noise.changes + (self.model.constraint * slow**2) @ self.model.constraint.conj().T
+        )
 
     def device(self, channel: int) -> Index:
         """The measured channels at this one's bus."""
@@ -89,7 +98,7 @@ class Baseline:
     def _detector(self, excluded: Channels) -> Complex:
         """From a change of Z to the whitened residual, and then to its parts along the channels and the sections.
 
-        Then the same again for the error that the lines' temperature can put into the drops.
+        Then the same again for what is normal: the lines' temperature in the drops, and a capacitor in the shunts.
         """
         if ("detector", excluded) not in self._cache:
             model, weights = self.model, self.whitener(self.noise.across(1), excluded)
@@ -97,8 +106,12 @@ class Baseline:
             reader = weights @ model.constraint
             directions = _unit(np.hstack([reader, weights @ sections[:, model.ports.rows].T]))
             directions[:, list(excluded)] = 0
-            is_drop = np.outer(~model.ports.driven[model.ports.rows], np.arange(len(self.mean)) < model.layout.nodes)
-            both = reader, thresholds.SWING / 4 * weights @ (model.constraint * is_drop)
+            is_voltage, is_current = (
+                ~model.ports.driven[model.ports.rows],
+                np.arange(len(self.mean)) < model.layout.nodes,
+            )
+            shares = thresholds.SWING / 4 * np.outer(is_voltage, is_current) + np.outer(~is_voltage, ~is_current) / 4
+            both = reader, weights @ (model.constraint * shares)
             rows = np.vstack([np.eye(len(reader)), directions.conj().T])
             self._remember("detector", excluded, (np.vstack([rows @ each for each in both]),))
         return self._cache["detector", excluded][0]

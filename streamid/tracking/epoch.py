@@ -85,7 +85,13 @@ class Epoch:
         moments = self.moments.copy()
         for sample in more:
             moments.update(sample.z, sample.frames, sample.t, sample.follows)
-        return Problem(moments.read(), self.setup.layout, self.memory, self.setup.decay**moments.tuples)
+        return Problem(
+            moments.read(),
+            self.setup.layout,
+            self.memory,
+            self.setup.decay**moments.tuples,
+            window=self.setup.config.window,
+        )
 
     def refit(self, pending: Sequence[Sample] = ()) -> Fit | None:
         """Fit afresh, topology included. A fit that leaves voltages or current unexplained is no baseline."""

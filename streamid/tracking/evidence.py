@@ -99,8 +99,12 @@ class Evidence:
         if supposed.factors is not None:
             z[:, int(not supposed.is_older) :] *= supposed.factors[:, None]
         z[list(supposed.ignored)] = self.baseline.mean[list(supposed.ignored), None]
-        z[after.dead[after.layout.bus_of_channel], 1:] = 0
+        if after.dead.any():
+            z[(after.dead[:, None] & self.baseline.without_voltage(z))[after.layout.bus_of_channel]] = 0
         (jump, changes), count = self._covariances(after, z, supposed.current), int(self._follows.sum())
+        # A dead bus has no residual, so that of a bus that dies or comes back jumps by the whole of its level.
+        toggled = (after.dead != self.model.dead)[after.layout.bus_of[after.ports.rows]]
+        jump = jump + self.baseline.level_covariance * np.outer(toggled, toggled)
         weights = [self.baseline.whitener(cov, self.excluded | supposed.ignored) for cov in (jump, changes)]
         first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
         # A column of zeros keeps the block from being empty.

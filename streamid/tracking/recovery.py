@@ -55,7 +55,7 @@ def _sends(samples: Sequence[Sample], channels: list[int], mean: Complex) -> boo
 def _error(evidence: Evidence, channels: list[int], memory: Memory | None) -> tuple[Complex, float]:
     """The factors that would make these channels' means agree with the others', and the cost of doing without."""
     baseline, model, z = evidence.baseline, evidence.model, evidence.z.mean(axis=1, keepdims=True)
-    cov = baseline.noise.levels + baseline.noise.changes
+    cov = baseline.level_covariance
     if memory:  # The grid may have changed while the device was out, and nothing has been learned since.
         slopes = Sensitivity(model, np.eye(len(cov)) + 0j, z).of_parameters()
         cov = cov + (slopes.left * slopes.right).T @ memory.covariance @ (slopes.left * slopes.right).conj()
@@ -68,6 +68,6 @@ def _is_steady(evidence: Evidence, was_clock: bool, recent: Sequence[Sample]) ->
     baseline, excluded, tail = evidence.baseline, evidence.excluded, [evidence.before, *evidence.suspects]
     if was_clock and len(tail) < thresholds.LAG:
         earlier = recent[-len(tail) - 1] if len(recent) > len(tail) else tail[0]
-        if not baseline.is_drifting(earlier, tail[0], excluded):
+        if baseline.drift(earlier, tail[0], excluded) < 1:
             return False
-    return not baseline.is_drifting(tail[0], tail[-1], excluded) and evidence.is_normal
+    return baseline.drift(tail[0], tail[-1], excluded) < thresholds.STEADY and evidence.is_normal

@@ -18,6 +18,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.tracking import thresholds
 from streamid.tracking.changes import differences
@@ -101,7 +103,8 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
         return Suspecting(before, (sample,))
     if len(pending) > thresholds.LAG:
         known.learn(pending[:1])
-        if baseline.is_drifting(pending[0], sample, excluded):
+        is_due = round(sample.t / known.setup.config.window) % thresholds.DRIFT_EVERY == 0
+        if is_due and baseline.drift(pending[0], sample, excluded) > 1:
             return _decide(Suspecting(pending[0], pending[1:]), known)
         pending = pending[1:]
     if excluded:
@@ -151,7 +154,7 @@ def _relearn(state: Relearning, sample: Sample, known: Knowledge) -> State:
 
 
 def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
-    """A rival wins with a fit that is as sure as the old one. Over a faulty channel it must also show other lines."""
+    """A rival wins with a fit that is as sure as the old one. Over a faulty channel it must show other lines elsewhere."""
     faults, hold = known.channels.faults, thresholds.LONGEST_HOLD * known.setup.config.window
     is_held_up = any(sample.t - faults[each].since > hold for each in known.channels.excluded)
     if not (is_held_up or isinstance(state, Relearning) or state == Learning(has_failed=True)):
@@ -159,7 +162,10 @@ def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
     elif sample.is_complete and (rival := known.challenge(sample)) and rival.baseline:
         old, since = known.epoch.baseline, state.since if isinstance(state, Relearning) else sample.t
         change = differences(old, rival.baseline) if old else None
-        is_needed = isinstance(state, Learning | Relearning) or (change and any(map(len, change)))
+        faulty = known.setup.layout.bus_of_channel[list(known.channels.excluded)]
+        is_needed = isinstance(state, Learning | Relearning) or not all(
+            np.isin(each, faulty).any(axis=1).all() for each in change or ()
+        )
         if is_needed and (not old or rival.baseline.doubtful.sum() <= old.doubtful.sum()):
             known.start_over(rival, change, since)
             return Monitoring((), known.epoch.last)

@@ -10,6 +10,7 @@ from scipy.special import gammainccinv
 ALARM = 25  # cost in one direction: a false alarm once in 7e10 Gaussian tries, and a few times a day outdoors
 FALSE_ALARM = 1e-9  # the probability of one by the cost of a whole tuple
 LAG = 32  # tuples over which a slow drift of a clock is measured, and for which they wait to join the moments
+DRIFT_EVERY = 4  # windows between two such measurements
 SLOWEST_DRIFT = 3e-4  # radians in that time, or 1 µs. A healthy clock stays within a tenth of it.
 DEAD = 0.2  # of a voltage's usual size
 
@@ -40,6 +41,7 @@ FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in
 # Channels.
 SILENT_WINDOWS, SILENT_FRAMES = 2, 8  # that a channel must both have missed to be silent
 RECOVERY_PROOF = 6  # tuples that a faulty channel must fit again
+STEADY = 0.6  # of the drift that raises an alarm, below which a clock stands still. The gap keeps it from flapping.
 LONGEST_HOLD = 120  # windows for which a channel is excluded before the model is doubted too
 CORRECTION_PROOF = 30  # tuples for which a new correction keeps the status from `ok`
 

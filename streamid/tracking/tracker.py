@@ -39,7 +39,7 @@ class Tracker:
 
     def push(self, sample: Sample) -> bool:
         """Take the next window's tuple, and say whether it could be looked at."""
-        before, channels, missing = self._summary(), self.known.channels, np.flatnonzero(np.isnan(sample.z))
+        before, channels, missing = self._summary(), self.known.channels, np.isnan(sample.z).nonzero()[0]
         pending = self.pending
         channels.listen(sample, missing)
         if pending and channels.excluded:  # They are complete, and would otherwise be lost.

@@ -11,8 +11,8 @@ from streamid.formats.events import TopologyChange
 from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages
 from streamid.formats.result import read_matrix
-from streamid.tracking.feeder import Feeder
 from streamid.reporting.report import report
+from streamid.tracking.feeder import Feeder
 from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.grid import Grid
@@ -73,7 +73,7 @@ def fed(buses, *batches, flush=True, name="test", **settings):
 def tracked(source, duration, first=0, feeder=None, **settings):
     """A feeder that has been given a feed of minute averages, from the row `first` on."""
     feeder, record = feeder or fed(source.buses, flush=False, **settings), source.record(duration)
-    _push(feeder, record, slice(first, None))
+    pushed(feeder, record, slice(first, None))
     return feeder
 
 
@@ -81,12 +81,12 @@ def results(source, rows, feeder=None, first=0):
     """The result once each of these numbers of windows has closed."""
     feeder, record = feeder or fed(source.buses, flush=False), source.record(60 * (max(rows) + 2))
     for row in rows:
-        _push(feeder, record, slice(first, row + 2))
+        pushed(feeder, record, slice(first, row + 2))
         first = row + 2
         yield report(feeder.view())
 
 
-def _push(feeder, record, rows):
+def pushed(feeder, record, rows=slice(None)):
     frames = Frames.from_rows(record.t[rows], np.hstack([record.i[rows], record.v[rows]]))
     feeder.push(frames.keep(np.ones(len(frames.value), bool)))
 

@@ -12,11 +12,13 @@ from streamid.estimation.refined.misfit import Misfit, misfit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.reduction import Reduction, reduction
-from streamid.estimation.refined.regression import TOLERANCE, Regression
+from streamid.estimation.refined.regression import TOLERANCE, Regression, descend
 from streamid.estimation.refined.start import first_guesses
 from streamid.estimation.refined.topology import search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.refined.warming import mean_offset
+
+_CALIBRATED = 0.15  # of their class
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,22 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
 def _attempt(problem: Problem, model: Model) -> Fit | None:
     with suppress(Diverged), watched():
         point, options = search(problem, model)
+        if 0.002 < (spread := _voltage_spread(point)) < _CALIBRATED:
+            point = descend(replace(problem, voltage_spread=spread), point.model)
         if point.solution.decrement < 10 * TOLERANCE:
             shape, offset = misfit(point), mean_offset(problem, point.model, point.swing)
             errors, network = uncertainty(point, options, shape.inflation, offset), point.model.network
             mean = replace(point.model, network=replace(network, z=network.z + offset.share * network.z.real))
             return Fit(point, shape, errors, reduction(mean, errors), mean)
     return None
+
+
+def _voltage_spread(point: Regression) -> float:
+    """How much the voltages' gains differ, as a share of their class.
+
+    Transformers that agree far better than that have been calibrated, and what is left of their gains is line charging.
+    """
+    layout, nodes = point.model.layout, point.model.layout.nodes
+    if point.problem.memory or layout.buses < 6:  # Five can agree by chance.
+        return 1.0
+    return float(np.sqrt(np.mean(np.abs(point.model.gain[nodes:]) ** 2 / np.add(*layout.error_variances)[nodes:])))

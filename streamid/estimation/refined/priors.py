@@ -49,6 +49,7 @@ def _gains(problem: Problem) -> Real:
     are pinned at zero here, and uncertainty.py adds what they can do.
     """
     variance, weights = np.add(*problem.layout.error_variances), mean_gain_weights(problem)
+    variance[problem.layout.nodes :] *= problem.voltage_spread**2
     return np.diag(1 / variance) + _PINNED * weights.T / (weights**2 @ variance) @ weights
 
 

@@ -37,6 +37,8 @@ class Problem:
     memory: Memory | None = None  # from before the last change of the grid
     memory_weight: float = 1.0  # less once it is being forgotten
     model_error: float = 0.0  # of each section, relative, from what the model leaves out and no residual shows
+    window: float = 60  # seconds
+    voltage_spread: float = 1.0  # how much the voltage transformers differ from each other, as a share of their class
     added_noise: float = 0.0  # the relative variance that the search for the topology adds to each voltage
 
     @cached_property

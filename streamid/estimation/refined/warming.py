@@ -15,11 +15,15 @@ _COMMON = 0.7  # for all lines alike, until the data tell
 _OWN = 0.2  # for each line on its own, since its load has its own hours,
 _BURSTS = 2.8  # and more for each share of its current that changes from tuple to tuple: each burst of load warms it
 
+# A line's temperature follows its load within about this many seconds. Over windows as long, a rise of the current
+# brings a rise of the resistance with it, which the fit cannot tell from more resistance: by up to so many swings.
+SETTLING, _FOLLOWING = 1200, 5
+
 
 def swing(problem: Problem, model: Model, noise: Noise) -> float:
     """The relative standard deviation of the resistances over time.
 
-    It is the slow part of the residual along the drop that they cause. What goes with an unexplained current, such as a
+    It is the residual along the drop that they cause, less the sensors' noise. What goes with an unexplained current, such as a
     capacitor's, is taken out first.
     """
     ports = model.ports
@@ -28,8 +32,8 @@ def swing(problem: Problem, model: Model, noise: Noise) -> float:
     slope = np.linalg.solve(noise.levels[np.ix_(amperes, amperes)], noise.levels[amperes] @ reader)
     steepest = np.abs(reader.conj() @ model.constraint[:, : model.layout.nodes]).max()  # of any bus's current
     reader[amperes] = -slope * np.minimum(1, steepest / (np.abs(slope) + 1e-100))
-    variance = np.vdot(reader, (noise.levels - noise.changes) @ reader).real
-    own = min(np.sqrt(max(variance, 0)) * problem.rho, _LARGEST_SWING)
+    variance = np.vdot(reader, (noise.levels - problem.noise_prior.changes) @ reader).real
+    own = min(np.sqrt(max(variance, 0)), _LARGEST_SWING)
     return float(max(own, problem.memory.swing * problem.memory_weight) if problem.memory else own)
 
 
@@ -60,6 +64,7 @@ def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:
         precision = 2 * information * count / 4
         variance = variance / (1 + precision * variance)
         offset = variance * precision * np.vdot(slopes, weights @ residual[:, ports.inputs]).real / information
+    variance += (_FOLLOWING * min(problem.window / SETTLING, 1) ** 2 * swing) ** 2
     if not (memory := problem.memory):
         return Offset(float(offset), float(variance))
     then, now = (np.trace(each.network.impedances.real, axis1=1, axis2=2) for each in (memory.model, model))

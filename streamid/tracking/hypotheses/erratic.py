@@ -75,7 +75,7 @@ def _hypothesis(evidence: Evidence, channels: list[int]) -> Erratic:
     changes = cost[:, 1:].mean(axis=1) if cost.shape[1] > 1 else np.zeros(len(channels))
     price = cost.size + np.log1p(cost[:, 0]).sum() + (cost.shape[1] - 1) * np.log(np.maximum(changes, 1)).sum()
     devices = len(set(evidence.model.layout.bus_of_channel[channels].tolist()))
-    has_stopped = evidence.is_frozen[channels] & (evidence.baseline.mean[channels] != 0)
+    has_stopped = evidence.is_frozen[channels] & (evidence.z[channels, -1] != 0)
     price += devices * PRICES["erratic"] + 2 * (len(channels) - devices) - _FROZEN * has_stopped.all()
     # A current that jumps, but then changes just as it should, is right. What jumped is a load without a meter.
     is_right = (np.array(channels) < evidence.model.layout.nodes) & (changes < _QUIET) & ~evidence.is_frozen[channels]

@@ -1,0 +1,191 @@
+"""Feeders outdoors: lines that warm, sensors that drift, source taps, a capacitor bank, solar and gaps."""
+
+import copy
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import streamid
+from streamid.formats.events import SensorFault, SensorRecovered
+from streamid.reporting.report import report
+from streamid.tracking import snapshot
+from streamid_sim.feed import Feed, outdoor_conditions
+from streamid_sim.outdoors import OUTDOORS
+from streamid_sim.scenario import Clock, Gap, Impedance, Load, Sensor, Silence, Switch
+from streamid_sim.scoring import score
+from support.feeds import DAY, HOUR, START, changes, fed, grid, honest, pushed, results, tracked
+
+AT = 2 * 1440 + 18 * 60
+SPAN = {"at": 60 * AT, "until": 60 * AT + HOUR}
+LINE, TIE = ("b10", "b11"), ("b11", "b21")
+
+
+def outdoors(network="ieee33", *steps, seed=0, junctions=True, **effects):
+    conditions = outdoor_conditions(every=60, seed=seed, junctions=junctions, scenario=steps)
+    return Feed(grid(network), replace(conditions, outdoors=replace(OUTDOORS, **effects)))
+
+
+def identified(source, duration, **settings):
+    return report(tracked(source, duration, **settings).view())
+
+
+def check(result, source):
+    """The score of a result that is `ok`, has the true sections, and is within its error bars."""
+    honest(result, source.mean_y(0, result.t_end - START - 1), source.buses)
+    found = score(result, source)
+    assert (found.false, found.missed) == ([], 0)
+    assert np.sqrt(np.mean(found.deviations**2)) < 1.7
+    return found
+
+
+@cache
+def learned():
+    return tracked(outdoors(gaps=0), 60 * AT)
+
+
+def after(steps, *windows):
+    source = outdoors("ieee33", *steps, gaps=0)
+    return source, *results(source, [AT + each for each in windows], copy.deepcopy(learned()), AT)
+
+
+@pytest.mark.parametrize(
+    ("network", "junctions"),
+    [
+        ("ieee33", True),
+        ((14, 2, "overhead", 2), True),
+        ((16, 3, "cable"), True),
+        ((16, 1, "lv", 1), True),
+        ((24, 0, "overhead", 0, 0.4), False),
+    ],
+)
+def test_the_sections_are_found_and_nothing_is_an_event(network, junctions):
+    source = outdoors(network, junctions=junctions)
+    result = identified(source, 7 * DAY)
+    assert result.events == []
+    assert np.median(check(result, source).errors) < 0.015
+    assert result.dropped.get("spike", 0) < 20
+    if junctions:
+        assert [(s.from_bus, s.to_bus, s.r_ohm) for s in result.sections] == [
+            (b.from_bus, b.to_bus, b.r_ohm) for b in result.branches
+        ]
+
+
+def test_error_bars_cover_and_are_not_padded():
+    deviations = []
+    for seed in range(9):
+        source = outdoors((12, seed, ("overhead", "cable", "lv")[seed % 3]), seed=seed)
+        deviations += [score(identified(source, 2 * DAY), source).deviations]
+    deviations = np.abs(np.concatenate(deviations))
+    assert np.mean(deviations < 1.96) > 0.9
+    assert (np.sqrt(np.mean(deviations**2, axis=0)) > 0.6).all()
+
+
+def test_resistances_are_means_over_time_although_loads_change_most_while_lines_are_warm():
+    source = outdoors((12, 2, "overhead"), heating=0, daily_swing=15, capacitor=0)
+    result = identified(source, 4 * DAY)
+    true = source.mean_impedances(0, 4 * DAY)
+    bias = np.median([each.r_ohm / true[each.from_bus, each.to_bus].real - 1 for each in result.sections])
+    assert abs(bias) < 0.006  # It is 2 % if the busy hours count for more.
+
+
+@pytest.mark.parametrize("minutes", [40, 100, 240, 600])
+def test_a_short_record_is_right_or_says_why_not(minutes):
+    source = outdoors((14, 1, "lv"), seed=minutes)
+    result = identified(source, 60 * minutes)
+    assert check(result, source) if result.status == "ok" else result.reasons
+
+
+def test_the_period_of_the_means_is_stated():
+    source = outdoors((6, 0), Silence(bus="b2", at=DAY), gaps=0)
+    result = identified(source, DAY + HOUR, half_life="30d")
+    assert (result.period.start, result.period.end, result.period.half_life) == (START, START + DAY, 30 * DAY)
+    assert result.t_end > result.period.end
+
+
+def test_long_windows_are_not_ok_while_lines_warm_within_them():
+    source = Feed(grid((6, 0)), outdoor_conditions(every=1800, step=1800))
+    result = identified(source, 60 * DAY, window="30m")
+    assert result.status == "collecting"
+    assert "warm up within one window" in " ".join(result.reasons)
+
+
+def test_seasons_are_no_event_and_the_state_does_not_grow():
+    source = Feed(grid((6, 0)), outdoor_conditions(every=300, step=300, outdoors=replace(OUTDOORS, seasonal_swing=15)))
+    feeder, sizes = fed(source.buses, flush=False, window="5m"), []
+    for block in source.blocks(150 * DAY):
+        pushed(feeder, block)
+        sizes.append(len(snapshot.save(feeder)))
+    result = report(feeder.view())
+    assert result.events == []
+    check(result, source)
+    assert max(sizes[2:]) < 1.1 * sizes[1]
+
+
+@pytest.mark.parametrize(
+    ("step", "named"),
+    [
+        (Switch(open=(LINE,), close=(TIE,), **SPAN), ([LINE], [TIE], [])),
+        (Switch(close=(TIE,), **SPAN), ([], [TIE], [])),
+        (Switch(open=(("b8", "b9"),), **SPAN), ([("b8", "b9")], [], [])),
+        (Impedance(line=("b4", "b5"), factor=1.5, **SPAN), ([], [], [("b4", "b5")])),
+    ],
+)
+def test_a_change_and_its_return_are_one_event_each(step, named):
+    source, there, back = after([step], 58, 90)
+    assert changes(back) == [named, (named[1], named[0], named[2])]
+    assert (len(there.events), len(back.events)) == (1, 2)
+    assert abs(there.events[0].t - START - step.at) <= 60
+    check(there, source)
+    assert back.windows > AT
+
+
+def test_a_switching_during_a_long_gap_is_named():
+    gap = Gap(at=60 * AT, until=60 * AT + 9 * HOUR)
+    source, result = after([gap, Switch(open=(LINE,), close=(TIE,), at=60 * AT + HOUR)], 10 * 60)
+    assert changes(result) == [([LINE], [TIE], [])]
+    assert score(result, source).false == []
+
+
+@pytest.mark.parametrize(
+    ("step", "kind", "channels"),
+    [
+        (Sensor(channel="b12.i", fault="reversed", **SPAN), "reversed", ["b12.i"]),
+        (Sensor(channel="b23.v", fault="frozen", **SPAN), "frozen", ["b23.v"]),
+        (Sensor(channel="b7.i", fault="zero", **SPAN), "zero", ["b7.i"]),
+        (Sensor(channel="b17.v", fault="ratio", factor=1.01, **SPAN), "ratio", ["b17.v"]),
+        (Sensor(channel="b24.i", fault="ratio", factor=1.1, **SPAN), "ratio", ["b24.i"]),
+        (Clock(bus="b10", ppm=0.02, **SPAN), "clock", ["b10.i", "b10.v"]),
+        (Silence(bus="b9", **SPAN), "silent", ["b9.i", "b9.v"]),
+    ],
+)
+def test_a_faulty_sensor_is_named_and_gets_well(step, kind, channels):
+    source, during, later = after([step], 58, 120)
+    assert sorted((each.channel, each.fault) for each in during.events) == [(name, kind) for name in channels]
+    assert [type(each) for each in later.events] == [SensorFault] * len(channels) + [SensorRecovered] * len(channels)
+    check(later, source)
+
+
+def test_heavy_load_steps_and_a_change_within_the_daily_swing_are_no_event():
+    steps = (
+        Load(bus="b17", factor=6, **SPAN),
+        Load(factor=0.3, at=SPAN["until"]),
+        Impedance(line=("b1", "b2"), factor=1.05, at=SPAN["at"] + 600),
+    )
+    _, result = after(steps, 150)
+    assert (result.status, result.events) == ("ok", [])
+
+
+def test_a_current_transformer_that_is_reversed_while_its_load_is_off_is_found_when_it_comes_on():
+    off = Load(bus="b24", factor=1e-4, at=60 * AT, until=60 * AT + 1800)
+    _, result = after([off, Sensor(channel="b24.i", fault="reversed", at=60 * AT + 600)], 60)
+    assert [(each.channel, each.fault) for each in result.events] == [("b24.i", "reversed")]
+
+
+def test_sensors_that_wander_much_raise_no_alarm():
+    source = Feed(grid((12, 0)), replace(outdoor_conditions(every=60), wander=1e-4))
+    record = source.record(2 * DAY)
+    result = streamid.identify(record.v, record.i)
+    assert result.events == []
+    assert not score(result, source).false
