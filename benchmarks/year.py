@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks import networks, scenarios
 from benchmarks.common import DAY, feeder_for, in_parallel, percent, push, table, write_section
+from streamid import snapshot
 from streamid.reporting.report import report
-from streamid.tracking import snapshot
 from streamid_sim.feed import Feed, outdoor_conditions
 from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.scoring import score

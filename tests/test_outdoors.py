@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import streamid
+from streamid import snapshot
 from streamid.formats.events import SensorFault, SensorRecovered
 from streamid.reporting.report import report
-from streamid.tracking import snapshot
 from streamid_sim.feed import Feed, outdoor_conditions
 from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.scenario import Clock, Gap, Impedance, Load, Sensor, Silence, Switch

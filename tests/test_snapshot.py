@@ -7,12 +7,11 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from streamid import StreamidError
+from streamid import StreamidError, snapshot
 from streamid.config import FeederConfig
 from streamid.formats.result import SCHEMA, read_result
 from streamid.reporting.report import report
 from streamid.service import recovery, store
-from streamid.tracking import snapshot
 from streamid_sim.scenario import Impedance, Silence
 from support.feeds import HOUR, feed, honest, tracked
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamid import snapshot
 from streamid.estimation.moments import RunningMoments
 from streamid.reporting.report import report
-from streamid.tracking import snapshot
 from support.feeds import DAY, START, YEAR, fed, feed, message, payloads
 
 SOURCE = feed(rate=5, step=1)

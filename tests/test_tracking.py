@@ -10,10 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import streamid
-from streamid import StreamidError
+from streamid import StreamidError, snapshot
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
 from streamid.reporting.report import report
-from streamid.tracking import snapshot
 from streamid_sim.scenario import (
     Clock,
     Frequency,

@@ -1,7 +1,7 @@
 """A result's sections held against the lines of the feed that it came from."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +24,8 @@ class Score:
 def score(result: Result, feed: Feed) -> Score:
     """Against the lines' mean impedances over the result's period. The feed must be balanced, and without transformers.
 
-    Where every bus has a meter, a section is known by its ends. Elsewhere the grid must be radial, and a section is known
-    by the meters behind it, so that lines in series count as one.
+    Where every bus has a meter, a section is known by its ends. Elsewhere the grid must be radial, and a section is
+    known by the meters behind it, so that lines in series count as one.
     """
     assert result.period
     lines = feed.mean_impedances(*(t - feed.conditions.start for t in (result.period.start, result.period.end - 1)))
@@ -51,7 +51,7 @@ def score(result: Result, feed: Feed) -> Score:
     return Score(np.array(errors), np.array(deviations).reshape(-1, 2), false, len(true_groups.keys() - groups.keys()))
 
 
-def _by_meters(pairs: Iterable[Pair], source: str, meters: list[str]) -> dict[Hashable, list[Pair]]:
+def _by_meters(pairs: Iterable[Pair], source: str, meters: list[str]) -> dict[frozenset[str], list[Pair]]:
     """A section that closes a loop is in no group."""
     at, groups, seen = defaultdict(list), defaultdict(list), {source}
     for a, b in pairs:

@@ -8,10 +8,10 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from streamid import snapshot
 from streamid.cli.common import check_output, file_errors, kafka_of, pick_feeder, time_flag
 from streamid.config import KafkaConfig, load_config
 from streamid.errors import StreamidError
-from streamid.tracking import snapshot
 from streamid.tracking.feeder import Feeder
 
 app = typer.Typer(no_args_is_help=True, help="Export, import or reset a feeder's stored state.", rich_markup_mode=None)

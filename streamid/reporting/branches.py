@@ -35,7 +35,7 @@ def vertex_names(setup: Setup, network: Network) -> list[str]:
 
 
 def detection_limits(fit: Fit, z: Complex) -> Real:
-    """For each section, the share by which its impedance must step to be told from a normal tuple at the load of `z`."""
+    """For each section, the share by which its impedance must step to show at the load of the tuple `z`."""
     model, network = fit.model, fit.model.network
     flows = model.circuit.state[network.vertices :] @ z[model.ports.inputs]
     drops = np.einsum("epq,eq,epn->ne", network.impedances, flows, model.circuit.response[network.vertices :])
@@ -79,7 +79,7 @@ def _around_junctions(setup: Setup, fit: Fit) -> Iterator[tuple[tuple[int, int],
             block = reduced.y[np.ix_(rows, columns)]
             if not block.size or not block.diagonal().all():
                 continue
-            crossed = np.flatnonzero(inside & network.transformers)[:1] if layout.base[a] != layout.base[b] else []
+            crossed = np.flatnonzero(inside & network.transformers & (layout.base[a] != layout.base[b]))
             alpha = network.ratio[crossed[0], 0][shared].mean() if len(crossed) else 1
             z, slopes = (
                 np.zeros((len(shared),) * 2, complex),

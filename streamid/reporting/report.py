@@ -108,7 +108,7 @@ def _channels(view: View, fit: Fit | None) -> dict[str, ChannelState]:
         state = ChannelState(float(view.progress.completeness[k]), fault.kind if fault else None)
         if fit and not fit.model.dead[layout.bus_of_channel[k]] and not (k < layout.nodes and problem.idle[k]):
             gain = np.exp(fit.model.gain[k]) / view.corrections[k]
-            ratio_sd, phase_sd = fit.uncertainty.deviations(np.ones(1), np.array([k]))
+            ratio_sd, phase_sd = fit.uncertainty.deviations(np.ones(1, complex), np.array([k]))
             learned = fit.misfit.noise[k] * np.sqrt(problem.moments.frames / 2)
             state = replace(
                 state,

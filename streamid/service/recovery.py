@@ -7,9 +7,9 @@ from typing import Any, Literal
 from aiokafka import TopicPartition
 from aiokafka.errors import OffsetOutOfRangeError, RequestTimedOutError
 
+from streamid import snapshot
 from streamid.errors import StreamidError, quoted
 from streamid.service.store import Header, Position, Shelf, fingerprint
-from streamid.tracking import snapshot
 
 log = logging.getLogger(__name__)
 

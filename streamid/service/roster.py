@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from typing import Any
 
+from streamid import snapshot
 from streamid.config import FeederConfig, KafkaConfig
 from streamid.errors import StreamidError, quoted
 from streamid.formats.drops import Drop, Drops
@@ -18,7 +19,6 @@ from streamid.service.logs import DropLog
 from streamid.service.publisher import Publisher
 from streamid.service.store import Header, Position, Shelf
 from streamid.service.worker import Worker
-from streamid.tracking import snapshot
 from streamid.tracking.feeder import Feeder
 
 log = logging.getLogger(__name__)

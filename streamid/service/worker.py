@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeVar
 
+from streamid import snapshot
 from streamid.formats.events import Event, describe_event
 from streamid.formats.messages import decode_messages
 from streamid.planning.model_file import PlanningModel
@@ -17,7 +18,6 @@ from streamid.service import memory
 from streamid.service.logs import DropLog
 from streamid.service.outcome import Outcome, estimate
 from streamid.service.store import Header, Position
-from streamid.tracking import snapshot
 from streamid.tracking.feeder import Feeder, View
 
 log = logging.getLogger(__name__)

@@ -69,7 +69,7 @@ class Baseline:
         return float(np.max(turn / limit))
 
     def errors(self, z: Complex, channels: list[int], excluded: Channels, cov: Complex) -> tuple[Complex, Real]:
-        """The errors (channel, column) of these channels that best explain the residual of `z`, and what each column gains."""
+        """The errors (channel, column) of these channels that best explain `z`, and the cost that they explain."""
         reader = self.whitener(cov, excluded - set(channels)) @ self.model.constraint
         errors = np.linalg.lstsq(reader[:, channels], reader @ z, rcond=1e-12)[0]
         return errors, np.linalg.norm(reader[:, channels] @ errors, axis=0) ** 2
@@ -79,7 +79,7 @@ class Baseline:
 
     @cached_property
     def level_covariance(self) -> Complex:
-        """Of the residual itself. Days of data are only a few samples of the sensors' slow errors, so those are added."""
+        """Of the residual itself. Days of data are few samples of the sensors' slow errors, so those are added."""
         slow = self.scale * np.repeat([thresholds.SATURATION, thresholds.SENSOR_DRIFT], self.model.layout.nodes)
         return (
             self.noise.levels + self.noise.changes + (self.model.constraint * slow**2) @ self.model.constraint.conj().T
@@ -103,7 +103,7 @@ class Baseline:
         if ("detector", excluded) not in self._cache:
             model, weights = self.model, self.whitener(self.noise.across(1), excluded)
             sections = model.circuit.response[model.network.vertices :].reshape(-1, model.layout.nodes)
-            reader = weights @ model.constraint
+            reader: Complex = weights @ model.constraint
             directions = _unit(np.hstack([reader, weights @ sections[:, model.ports.rows].T]))
             directions[:, list(excluded)] = 0
             is_voltage, is_current = (

@@ -41,11 +41,11 @@ class ChannelStates:
 
     @property
     def excluded(self) -> Channels:
-        return frozenset(channel for channel, fault in self.faults.items() if not fault.corrected)
+        return frozenset([channel for channel, fault in self.faults.items() if not fault.corrected])
 
     def listen(self, sample: Sample, missing: Index) -> None:
         """Note which channels a window lacked."""
-        if not len(missing) and not self.missed_windows.any():
+        if not len(missing) and not np.count_nonzero(self.missed_windows):
             return
         lacking = np.isnan(sample.z)
         self.missed_windows, self.missed_frames = (

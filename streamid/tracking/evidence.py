@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Complex, Index, Real
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import Addition, Derivatives, LeastSquares
 from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.tracking import thresholds
@@ -42,7 +42,7 @@ class Trial:
 class Evidence:
     """Two blocks of residuals: the jump from the last good tuple to the first suspect one, and the changes after that.
 
-    The parameters' own errors, and what the weather does to them, are integrated out. They are the same before and after.
+    The parameters' errors, and what the weather does to them, are the same before and after, and are integrated out.
     """
 
     baseline: Baseline
@@ -78,10 +78,12 @@ class Evidence:
 
     @property
     def is_normal(self) -> bool:
+        if self.normal.cost < thresholds.ALARM:  # No step can explain more than there is.
+            return True
         return self.normal.fits and bool(self.steps(slice(None), 1).statistic.max() < thresholds.ALARM)
 
     @cached_property
-    def is_frozen(self) -> np.ndarray:
+    def is_frozen(self) -> Mask:
         """For each channel, whether it has sent one magnitude throughout."""
         sizes = np.array([sample.magnitude for sample in self.suspects])
         return np.ptp(sizes, axis=0) <= 1e-12 * sizes[0]
@@ -135,7 +137,7 @@ class Evidence:
         return [view.of_parameters() for view in self.normal.after]
 
     @cached_property
-    def _follows(self) -> np.ndarray:
+    def _follows(self) -> Mask:
         """For each suspect tuple but the first, whether the one before it came just before."""
         return np.diff([sample.t for sample in self.suspects]) < 1.5 * self.window
 
@@ -149,7 +151,7 @@ class Evidence:
         return variance
 
     def _covariances(self, model: Model, z: Complex, current: Complex | None) -> tuple[Complex, Complex]:
-        """Of the jump and of each change: the noise, what the lines' warming adds meanwhile, and what the fit may lack."""
+        """Of the jump and of each change: the noise, the lines' warming meanwhile, and what the fit may lack."""
         baseline, ports, network = self.baseline, model.ports, model.network
         elapsed = max(abs(self.suspects[0].t - self.before.t), self.window)
         fewest = min(sample.frames for sample in (self.before, *self.suspects))

@@ -26,7 +26,7 @@ def isolate(evidence: Evidence) -> list[Diagnosis]:
 
 
 def _diagnoses(evidence: Evidence, normal: Diagnosis) -> list[Diagnosis]:
-    """Hypotheses are fitted in the order of their promise until none could come close, and then the best's neighbours."""
+    """Hypotheses are fitted by their promise until none could come close, and then the best one's neighbours."""
     found, tried, gained = [normal], list[Hypothesis](), 0.0 if normal.fits else -np.inf
 
     def fit(hypothesis: Hypothesis) -> Diagnosis | None:

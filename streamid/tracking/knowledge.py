@@ -154,7 +154,7 @@ class Knowledge:
         )
 
     def challenge(self, sample: Sample) -> Epoch | None:
-        """Give the rival one more tuple, and return it if it was fitted. If that fails, the next waits twice as long."""
+        """Give the rival a tuple, and return it if it was fitted. If that fails, the next waits twice as long."""
         rival = self.rival = self.rival or Epoch.empty(self.setup)
         rival.add([sample])
         if rival.tuples < rival.due:
@@ -181,7 +181,8 @@ class Knowledge:
         if diagnosis.model:
             return describe_lines(*map(self.setup.named, named(self.baseline.model, diagnosis.model)))
         if diagnosis.faults:
-            return f"{listed(self.setup.channels[each] for each in diagnosis.faults)} {'are' if len(diagnosis.faults) > 1 else 'is'} faulty"
+            names = [self.setup.channels[each] for each in diagnosis.faults]
+            return f"{listed(names)} {'are' if len(names) > 1 else 'is'} faulty"
         return "a capacitor or an unmetered load was switched"
 
 

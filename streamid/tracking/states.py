@@ -154,10 +154,10 @@ def _relearn(state: Relearning, sample: Sample, known: Knowledge) -> State:
 
 
 def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
-    """A rival wins with a fit that is as sure as the old one. Over a faulty channel it must show other lines elsewhere."""
-    faults, hold = known.channels.faults, thresholds.LONGEST_HOLD * known.setup.config.window
-    is_held_up = any(sample.t - faults[each].since > hold for each in known.channels.excluded)
-    if not (is_held_up or isinstance(state, Relearning) or state == Learning(has_failed=True)):
+    """A rival wins with a fit as sure as the old one. Over a faulty channel it must show other lines elsewhere."""
+    long_ago = sample.t - thresholds.LONGEST_HOLD * known.setup.config.window
+    is_held_up = any(not fault.corrected and fault.since < long_ago for fault in known.channels.faults.values())
+    if not (is_held_up or isinstance(state, Relearning) or (isinstance(state, Learning) and state.has_failed)):
         known.rival = None
     elif sample.is_complete and (rival := known.challenge(sample)) and rival.baseline:
         old, since = known.epoch.baseline, state.since if isinstance(state, Relearning) else sample.t

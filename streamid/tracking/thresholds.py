@@ -60,5 +60,5 @@ def first_fit(nodes: int) -> int:
 
 
 def screening_batch(nodes: int) -> int:
-    """The tuples that are screened against each other while there is no model. It takes more than there are channels."""
+    """The tuples that are screened against each other while there is no model: more than there are channels."""
     return max(300, 3 * nodes + 40)

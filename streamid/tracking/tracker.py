@@ -58,7 +58,8 @@ class Tracker:
         baseline, nodes = self.known.epoch.baseline, len(sample.z) // 2
         if missing and (isinstance(self.state, Learning) or not self.known.channels.excluded.issuperset(missing)):
             return False
-        return bool((np.abs(sample.z[nodes:]) > (thresholds.DEAD * baseline.scale[nodes:] if baseline else 0)).any())
+        least = thresholds.DEAD * baseline.scale[nodes:] if baseline else 0
+        return bool(np.count_nonzero(np.abs(sample.z[nodes:]) > least))
 
     def _summary(self) -> tuple[object, ...]:
         """What a result should not wait to tell. Just after a change, that includes each scheduled fit."""

@@ -46,7 +46,7 @@ class Circuit:
         inverse[:, : network.phases.size] *= -1
         self.response: Complex = inverse[nodes].T.reshape(*slots.shape, -1)
         inverse[nodes[driven]] = 0
-        self.own: Complex = inverse.reshape(*slots.shape, *slots.shape)
+        self.own: Complex = inverse.reshape(slots.shape + slots.shape)
 
 
 def _matrix(network: Network, slots: Index, exists: Mask) -> Complex:

@@ -52,7 +52,7 @@ def fitted_impedances(point: Regression) -> tuple[Complex, Complex]:
     """Each section's terms after the pending step, and their covariance."""
     model, span = point.model, point.model.spans[2]
     z = (model.parameters + point.solution.step)[span].reshape(model.network.z.shape)
-    return z, diagonal_blocks(point.solution.covariance[span, span], z.shape[1])
+    return z, diagonal_blocks(point.solution.covariance[span, span], len(model.layout.basis))
 
 
 def negativity(network: Network, z: Complex, covariance: Complex, phases: Mask | None = None) -> Real:
@@ -67,7 +67,7 @@ def negativity(network: Network, z: Complex, covariance: Complex, phases: Mask |
 
 
 def _oddity(network: Network, z: Complex, covariance: Complex, phases: Mask | None = None) -> Real:
-    """A line is seldom negative, or surely much shorter than the others. That decides between networks that fit equally."""
+    """A line is seldom negative, or much shorter than the others. That decides between networks that fit equally."""
     exists = network.layout.terms_of(network.conductors if phases is None else phases)
     squared = np.max((np.abs(z) ** 2 + np.diagonal(covariance, axis1=1, axis2=2).real) * exists, axis=1) + 1e-30
     return negativity(network, z, covariance, phases) + np.log1p((_SHORT * np.median(network.sizes)) ** 2 / squared)
@@ -98,7 +98,7 @@ def _splits(point: Regression) -> Iterator[Edit]:
     signs = np.zeros(moved.shape)
     for k, (vertex, group) in enumerate(splits):
         moved[k], signs[k, : len(group)] = np.resize(group, moved.shape[1]), _outwards(network, group, vertex)
-    phases = network.conductors[moved].any(axis=1)
+    phases = network.conductors[moved].max(axis=1)
     new = point.admit(network.vertices + moved, signs, phases, np.full(len(moved), point.largest_impedance))
     floor = _floor(point, network.sizes[moved].mean(axis=1))
     gains = mahalanobis(new.estimate, new.covariance + floor) - threshold(network)
@@ -123,7 +123,7 @@ def _possible_splits(point: Regression) -> Iterator[tuple[int, list[int]]]:
 
 def _split(network: Network, vertex: int, sections: list[int], z: Complex) -> Network:
     junction = network.vertices
-    network = network.with_junction(network.conductors[sections].any(axis=0), vertex)
+    network = network.with_junction(network.conductors[sections].max(axis=0), vertex)
     return network.reconnected(sections, vertex, junction).with_sections(np.array([[vertex, junction]]), z[None])
 
 
@@ -275,10 +275,10 @@ def _stars(point: Regression) -> Iterator[Edit]:
 def _star(network: Network, corners: tuple[int, int, int], sides: list[int]) -> Network:
     z, junction = network.impedances[sides], network.vertices
     arms = np.array([z[j] @ np.linalg.pinv(z.sum(axis=0)) @ z[k] for j, k in combinations(range(3), 2)])
-    network = network.switched(sides).with_junction(network.conductors[sides].any(axis=0), corners[0])
+    network = network.switched(sides).with_junction(network.conductors[sides].max(axis=0), corners[0])
     return network.with_sections(np.array([[each, junction] for each in corners]), network.layout.terms(arms))
 
 
 def _floor(point: Regression, sizes: Real) -> Complex:
-    """(element, term, term): the variance that the lines' warming leaves in elements of these sizes, whatever the data."""
+    """(element, term, term): the variance that warming leaves in elements of these sizes, whatever the data."""
     return ((np.median(point.own_errors) * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j

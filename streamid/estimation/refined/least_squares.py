@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
@@ -67,7 +67,7 @@ class Derivatives:
 
 @dataclass(frozen=True)
 class Addition:
-    """What the data say of further parameters, in groups, each group on its own and with the old parameters refitted."""
+    """What the data say of further parameters, each group of them on its own and with the old ones refitted."""
 
     estimate: Complex  # (group, term)
     covariance: Complex  # (group, term, term)
@@ -113,7 +113,7 @@ class LeastSquares:
     def admit(self, new: Sequence[Derivatives], size: int, deviation: Real) -> Addition:
         """For groups of `size` parameters with these derivatives in each block, and these prior deviations."""
         both = [(residual, old, more) for (residual, old), more in zip(self.blocks, new, strict=True)]
-        cross = sum(old.against(more) for _, old, more in both)
+        cross = reduce(np.add, (old.against(more) for _, old, more in both))
         score = sum(more.gradient(residual) for residual, _, more in both) - (self.step.conj() @ cross).conj()
         half = solve_triangular(self._root, self._scale[:, None] * cross, trans="C", check_finite=False)
         own = sum(more.in_groups(size) for more in new)

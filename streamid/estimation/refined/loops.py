@@ -19,7 +19,7 @@ def loops_by_inversion(problem: Problem, tree: Index) -> Pairs:
     size, significance = _admittances(problem)
     evident = np.argwhere(np.triu(significance > _EVIDENT, 1))
     likely, ranked = significance > _LIKELY, evident[np.argsort(-size[tuple(evident.T)])]
-    return _unexplained(problem, tree, ranked, likely[ranked].all(axis=1))
+    return _unexplained(problem, tree, ranked, likely[ranked].min(axis=1))
 
 
 def loops_by_rows(problem: Problem, tree: Index, gain: Complex) -> tuple[Pairs, Pairs]:
@@ -33,7 +33,7 @@ def loops_by_rows(problem: Problem, tree: Index, gain: Complex) -> tuple[Pairs, 
         joined[a, b] = joined[b, a] = True
         scores[[a, b]] = [_neighbour_scores(problem, gain, joined, bus, parent[bus]) for bus in (a, b)]
     pairs = np.array(found, int).reshape(-1, 2)
-    return _unexplained(problem, tree, pairs, joined[pairs].any(axis=1)), tuple(found)
+    return _unexplained(problem, tree, pairs, joined[pairs].max(axis=1)), tuple(found)
 
 
 def _adjacency(tree: Index) -> Mask:

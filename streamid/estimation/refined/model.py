@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from streamid.arrays import Complex, Index, Mask
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.least_squares import Derivatives, differences
@@ -100,9 +100,9 @@ class Model:
 
 
 class Sensitivity:
-    """The derivatives of a model's whitened prediction, on tuples `data` (channel, column) or a factor of their moments.
+    """The derivatives of a model's whitened prediction, on tuples (channel, column) or a factor of their moments.
 
-    `left` and `right` are the circuit's response and state, of shapes (element, phase, row) and (element, phase, column).
+    `left` and `right` are the circuit's response (element, phase, row) and state (element, phase, column).
     """
 
     def __init__(self, model: Model, whitener: Complex, data: Complex) -> None:
@@ -130,7 +130,7 @@ class Sensitivity:
             parts.append(Derivatives(self.left[near], self.right[section]))
         return Derivatives(np.vstack([part.left for part in parts]), np.vstack([part.right for part in parts]))
 
-    def of_elements(self, elements: Index, signs: np.ndarray, phases: Mask) -> Derivatives:
+    def of_elements(self, elements: Index, signs: Real, phases: Mask) -> Derivatives:
         """By the terms of a matrix that acts on a signed sum of elements, for each row of `elements` and `phases`.
 
         One vertex gives a shunt, and a difference of two an admittance between them. One section gives its impedance,
@@ -141,7 +141,7 @@ class Sensitivity:
         summed = (np.sum(each[elements] * signs[..., None, None], axis=1) for each in (self.left, self.right))
         return Derivatives(*((basis @ each).reshape(-1, each.shape[-1]) for each in summed))
 
-    def tie_scores(self, residual: Complex) -> np.ndarray:
+    def tie_scores(self, residual: Complex) -> Real:
         """(vertex, vertex): by how much a line between the two would lower the cost, with nothing else refitted."""
         network = self.model.network
         scores = np.zeros((network.vertices,) * 2)

@@ -41,11 +41,11 @@ class Network:
     @cached_property
     def conductors(self) -> Mask:
         """(section, phase): the phases that both ends have."""
-        return self.phases[self.pairs].all(axis=1)
+        return self.phases[self.pairs[:, 0]] & self.phases[self.pairs[:, 1]]
 
     @cached_property
     def transformers(self) -> Mask:
-        return ~np.isclose(*self.base[self.pairs].T)
+        return np.abs(self.base[self.pairs[:, 0]] / self.base[self.pairs[:, 1]] - 1) > 1e-6
 
     @cached_property
     def impedances(self) -> Complex:

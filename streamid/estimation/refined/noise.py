@@ -12,7 +12,7 @@ from streamid.estimation.refined.model import Model, Ports
 
 @dataclass(frozen=True)
 class Noise:
-    """Both matrices have the shape (row, row), in volts and amperes squared. They are equal if the residual is white."""
+    """Both matrices are (row, row), in volts and amperes squared. They are equal if the residual is white."""
 
     levels: Complex  # the residual's covariance
     changes: Complex  # half that of its change from one tuple to the next
@@ -42,8 +42,8 @@ class Noise:
     def updated(self, levels: Complex, changes: Complex, count: float) -> Self:
         """With the covariances of `count` more tuples."""
         share = count / (count + self.count)
-        blended = (old + share * (new - old) for old, new in ((self.levels, levels), (self.changes, changes)))
-        return type(self)(*blended, count + self.count)
+        levels, changes = (old + share * (new - old) for old, new in ((self.levels, levels), (self.changes, changes)))
+        return type(self)(levels, changes, count + self.count)
 
     def persistence(self) -> float:
         """The ρ that makes x_t − ρ x_(t−1) of the residual about white, where it is most persistent.
@@ -84,7 +84,7 @@ def filtered(levels: Complex, changes: Complex, rho: float) -> Complex:
 
 
 def whitener(cov: Complex, ignored: Complex | None = None) -> Complex:
-    """W, with Wᴴ W = cov⁻¹. It is blind to the columns of `ignored` (row, direction), as if their variance were infinite."""
+    """W, with Wᴴ W = cov⁻¹. It is blind to the columns of `ignored`, as if their variance were infinite."""
     matrix: Complex = solve_triangular(cholesky(cov, lower=True), np.eye(len(cov)), lower=True)
     if ignored is None or not ignored.any():
         return matrix

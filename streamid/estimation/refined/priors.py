@@ -38,7 +38,11 @@ def largest_impedance(problem: Problem) -> float:
 def mean_gain_weights(problem: Problem) -> Real:
     """(2, channel): each channel's weight in the mean gain of the currents, and of the voltages."""
     counted = np.append(problem.layout.metered & ~problem.idle, np.ones(problem.layout.nodes))
-    weights = np.repeat(np.eye(2), problem.layout.nodes, axis=1) * counted / np.add(*problem.layout.error_variances)
+    weights = (
+        np.repeat(np.eye(2), problem.layout.nodes, axis=1)
+        * counted.astype(float)
+        / np.add(*problem.layout.error_variances)
+    )
     return weights / weights.sum(axis=1, keepdims=True)
 
 

@@ -131,7 +131,7 @@ class Problem:
         return float(np.median((variance / self.scale[self.ports.outputs] ** 2)[volts])) / 2 if volts.any() else np.inf
 
     def largest_misfit(self, model: Model) -> float:
-        """The relative variance of the voltages' residual that the currents explain, in the direction where it is most."""
+        """The relative variance of the voltages' residual that the currents explain, in its largest direction."""
         volts = ~self.ports.driven[self.ports.rows]
         misfit = (model.constraint @ self.currents_factor)[volts] / self.scale[self.ports.outputs[volts], None]
         return float(np.linalg.eigvalsh(misfit @ misfit.conj().T).max(initial=0))
@@ -139,8 +139,9 @@ class Problem:
     def noise(self, model: Model) -> Noise:
         """Ω under this model. While a part of the grid is dead, it stays as it was learned."""
         count = max(self.moments.count - _ABSORBED, 0) * (not model.dead.any())
-        both = (root.residual_covariance(model) for root in (self.levels, self.changes))
-        return self.noise_prior.updated(*(each * self.moments.count / max(count, 1) for each in both), count)
+        levels, changes = (root.residual_covariance(model) for root in (self.levels, self.changes))
+        unbiased = self.moments.count / max(count, 1)
+        return self.noise_prior.updated(unbiased * levels, unbiased * changes, count)
 
     @cached_property
     def _freedom(self) -> float:

@@ -54,7 +54,7 @@ def reduction(model: Model, errors: Uncertainty) -> Reduction:
 
 
 def _error(model: Model, errors: Uncertainty, slopes: Derivatives, between: Mask) -> tuple[float, Real, Real]:
-    """The root of E‖ΔY‖², with the sections' weights and shares. `between` marks the sections that join two kept buses."""
+    """The root of E‖ΔY‖², with the sections' weights and shares. Those `between` join two kept buses."""
     network, span = model.network, model.spans[2]
     rest = slice(model.spans[1].start, None)
     overlap = np.triu(slopes[rest].information())

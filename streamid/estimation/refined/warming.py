@@ -23,8 +23,8 @@ SETTLING, _FOLLOWING = 1200, 5
 def swing(problem: Problem, model: Model, noise: Noise) -> float:
     """The relative standard deviation of the resistances over time.
 
-    It is the residual along the drop that they cause, less the sensors' noise. What goes with an unexplained current, such as a
-    capacitor's, is taken out first.
+    It is the residual along the drop that they cause, less the sensors' noise. What goes with an unexplained
+    current, such as a capacitor's, is taken out first.
     """
     ports = model.ports
     drop, amperes = _resistive_drops(model) @ problem.moments.mean[ports.inputs], ports.driven[ports.rows]
@@ -79,7 +79,8 @@ def warming_covariance(problem: Problem, model: Model, deviation: float) -> Comp
     drops = network.impedances.real @ (circuit.state[network.vertices :] @ factor)
     directions = circuit.response[network.vertices :] * np.linalg.norm(drops, axis=2, keepdims=True)
     columns = np.hstack([directions.reshape(-1, len(factor)).T[model.ports.rows], _resistive_drops(model) @ factor])
-    return deviation**2 * columns @ columns.conj().T
+    covariance: Complex = columns @ columns.conj().T
+    return covariance * deviation**2
 
 
 def _resistive_drops(model: Model) -> Complex:

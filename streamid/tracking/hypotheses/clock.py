@@ -1,4 +1,4 @@
-"""A device's clock has begun to drift, too slowly for one tuple to show. A faster drift is found as an erratic device."""
+"""A device's clock has begun to drift, too slowly for one tuple to show. erratic.py finds a faster drift."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ def propose(evidence: Evidence) -> Iterator[Clock]:
     nodes, count = evidence.model.layout.nodes, len(evidence.suspects)
     errors = evidence.model.constraint[:, nodes:] * evidence.z[nodes:, -1]
     jump, changes = (
-        Derivatives((view.whitener @ errors).T, np.ones((nodes, view.residual.shape[1])))
+        Derivatives((view.whitener @ errors).T, np.ones((nodes, view.residual.shape[1]), complex))
         for view in evidence.normal.after
     )
     changes.right[:, -1] = 0

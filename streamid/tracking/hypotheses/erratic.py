@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamid.arrays import Complex
 from streamid.formats.events import FaultKind
 from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.evidence import Evidence, Supposition
@@ -12,6 +13,7 @@ from streamid.tracking.hypotheses.fitting import shortlist
 from streamid.tracking.thresholds import PRICES
 
 _FROZEN = 20  # of the price is waived for a channel that has sent one magnitude, as no live one does
+_CHANNELS = 6  # whose devices are looked at
 _QUIET = 4  # the mean cost of a change
 _ZERO = 1e-3  # of a channel's usual size
 
@@ -54,18 +56,27 @@ class Erratic:
 
 def propose(evidence: Evidence) -> Iterator[Erratic]:
     """Single channels, whole devices, and the best device with a second one."""
-    layout = evidence.model.layout
-    usable = evidence.model.constraint.any(axis=0) & ~np.isin(np.arange(2 * layout.nodes), list(evidence.excluded))
-    devices = [np.flatnonzero(usable & (layout.bus_of_channel == bus)).tolist() for bus in range(layout.buses)]
+    layout, directions = evidence.model.layout, evidence.normal.after[1].whitener @ evidence.model.constraint
+    sizes = np.linalg.norm(directions, axis=0)
+    usable = (sizes > 0) & ~np.isin(np.arange(len(sizes)), list(evidence.excluded))
+
+    def devices(residual: Complex, count: int) -> list[list[int]]:
+        """Those of the channels along which this residual lies most."""
+        along = np.linalg.norm(directions.conj().T @ residual, axis=1) / (sizes + 1e-150) * usable
+        buses = dict.fromkeys(layout.bus_of_channel[shortlist(along, count)].tolist())
+        return [np.flatnonzero(usable & (layout.bus_of_channel == bus)).tolist() for bus in buses]
 
     def best(groups: list[list[int]], count: int) -> list[Erratic]:
-        found = [_hypothesis(evidence, group) for group in groups if 0 < len(group) < len(evidence.residual)]
+        found = [_hypothesis(evidence, group) for group in groups if len(group) < len(directions)]
         return [found[k] for k in shortlist(np.array([each.promise for each in found]), count)]
 
-    yield from best([[channel] for channel in np.flatnonzero(usable).tolist()], 3)
-    yield from (whole := best([device for device in devices if len(device) > 1], 2))
+    likely = devices(evidence.residual, _CHANNELS)
+    yield from best([[channel] for device in likely for channel in device], 3)
+    yield from (whole := best([device for device in likely if len(device) > 1], 2))
     if whole:
-        yield from best([whole[0].channels + other for other in devices if not set(other) & set(whole[0].channels)], 1)
+        first, basis = whole[0].channels, np.linalg.qr(directions[:, whole[0].channels])[0]
+        others = devices(evidence.residual - basis @ (basis.conj().T @ evidence.residual), _CHANNELS)
+        yield from best([first + other for other in others if other != first], 1)
 
 
 def _hypothesis(evidence: Evidence, channels: list[int]) -> Erratic:

@@ -33,7 +33,7 @@ def terms(model: Model, span: slice, elements: Index | list[int]) -> Index:
 
 
 def fit_step(evidence: Evidence, model: Model, free: Index, deviation: Real, first: Complex | None = None) -> Stepped:
-    """The step of the parameters `free` from `model`, starting at `first`. `deviation` is how large it is expected to be."""
+    """The step of the parameters `free`, starting at `first`. `deviation` is how large it is expected to be."""
     step, variance = np.zeros(len(model.parameters), complex), np.zeros(len(model.parameters))
     step[free] = 0 if first is None else first
     trial = evidence.trial(Supposition(model.moved(step) if step.any() else model, free, deviation))

@@ -29,7 +29,7 @@ class Ratio:
     def fit(self, evidence: Evidence) -> Diagnosis:
         factors, free = np.ones(len(evidence.z), complex), np.array([self.channel])
         factors[self.channel] = self.factor
-        # A gain that has come back is where it was but for saturation. One that is new is expected to be about this far off.
+        # An exact factor is nearly free of doubt. Any other is expected to be about as far from 1 as it is.
         deviation = np.array([SATURATION / 10 if self.is_exact else abs(1 - 1 / self.factor)])
         trial = evidence.trial(Supposition(free=free, deviation=deviation, factors=factors, is_older=self.is_older))
         factor, variance = (

@@ -84,6 +84,8 @@ def propose(evidence: Evidence) -> Iterator[Switching]:
     amperes = _charging(evidence) * evidence.baseline.scale[evidence.model.layout.nodes :].max()
     gain = np.linalg.norm(along) ** 2 - np.linalg.norm(np.linalg.pinv(sizes) @ along / amperes) ** 2 / 4
     basis, strength, _ = np.linalg.svd(evidence.residual - charging @ (charging.conj().T @ evidence.residual), False)
+    if gain + np.sum(strength**2) - evidence.tolerated < evidence.normal.cost / 2:
+        return  # The sum of the currents has jumped by more than any line's charging.
     responses = view.left - view.left @ charging.conj() @ charging.T
     for each in _scan(evidence, responses, (basis * strength)[:, : 4 * network.phases.shape[1]]):
         yield replace(

@@ -10,6 +10,7 @@ from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise
 from streamid.formats.drops import Drop
 from streamid.formats.frames import Frames
+from streamid.snapshot import schema
 from streamid.tracking.baseline import Baseline
 from streamid.tracking.channels import ChannelStates, Fault
 from streamid.tracking.epoch import Epoch
@@ -18,7 +19,6 @@ from streamid.tracking.journal import Journal
 from streamid.tracking.knowledge import Knowledge
 from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
-from streamid.tracking.snapshot import schema
 from streamid.tracking.states import Learning, Monitoring, Relearning, State, Suspecting
 from streamid.tracking.tracker import Tracker
 from streamid.windows.timeline import TimelineState, Window
@@ -53,7 +53,10 @@ def stored(feeder: Feeder) -> schema.Snapshot:
 
 def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     setup, (windows, *line), (*arrays, faults) = feeder.setup, astuple(data.timeline), astuple(data.channels)
-    opened = {k: Window(*astuple(w)[:4], [Frames(*astuple(part)) for part in w.parts]) for k, w in windows.items()}
+    opened = {
+        k: Window(k, w.opened, w.touched, w.readings, [Frames(*astuple(part)) for part in w.parts])
+        for k, w in windows.items()
+    }
     feeder.timeline.restore(TimelineState(opened, *line))
     feeder.drops.counts.update({Drop(reason): count for reason, count in data.drops.items()})  # type: ignore[call-arg]
     feeder.tally = Tally(*astuple(data.tally))

@@ -17,10 +17,10 @@ from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise
 from streamid.estimation.refined.priors import mean_gain_weights
 from streamid.estimation.refined.problem import Problem
+from streamid.snapshot import convert, schema
 from streamid.tracking import thresholds
 from streamid.tracking.feeder import Feeder
 from streamid.tracking.setup import Setup
-from streamid.tracking.snapshot import convert, schema
 from streamid.tracking.states import Monitoring, advance
 
 _USUAL_CHANGE = 0.02  # of a current from tuple to tuple, which these formats did not keep across a change

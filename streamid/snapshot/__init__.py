@@ -12,8 +12,8 @@ import msgspec
 
 from streamid.config import FeederConfig
 from streamid.errors import StreamidError, quoted
+from streamid.snapshot import convert, migration, schema
 from streamid.tracking.feeder import Feeder
-from streamid.tracking.snapshot import convert, migration, schema
 
 VERSION = 3
 _MAGIC = b"streamid state\n"
