@@ -15,6 +15,7 @@ from streamid_sim.feed import Feed, outdoor_conditions
 from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.scenario import Clock, Gap, Impedance, Load, Sensor, Silence, Switch
 from streamid_sim.scoring import score
+from streamid_sim.three_phase import unbalanced
 from support.feeds import DAY, HOUR, START, changes, fed, grid, honest, pushed, results, tracked
 
 AT = 2 * 1440 + 18 * 60
@@ -189,3 +190,21 @@ def test_sensors_that_wander_much_raise_no_alarm():
     result = streamid.identify(record.v, record.i)
     assert result.events == []
     assert not score(result, source).false
+
+
+@pytest.mark.parametrize("late", [-1, 0, 1])
+def test_a_spike_just_as_the_capacitor_is_switched_is_no_event(late):
+    switched = 3 * 60  # at 21:00
+    _, result = after(
+        [Sensor(channel="b24.v", fault="spike", factor=0.9, at=60 * (AT + switched + late))], switched + 40
+    )
+    assert (result.status, result.events) == ("ok", [])
+
+
+def test_three_phases_with_laterals():
+    source = Feed(unbalanced(grid((8, 0)), 0.5, 0), outdoor_conditions(every=60))
+    record, buses = source.record(5 * DAY), grid((8, 0)).buses
+    phases = {bus: {"phases": "".join(node[-1] for node in source.buses if node[:-2] == bus)} for bus in buses}
+    result = streamid.identify(record.v, record.i, buses=buses, phases="abc", bus=phases)
+    assert (result.events, len(result.sections)) == ([], 7)
+    honest(result, source.mean_y(0, 5 * DAY), source.buses)

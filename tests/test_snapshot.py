@@ -1,17 +1,20 @@
-"""Stored formats. tests/samples holds one file of each version, and none of them may ever be changed."""
+"""Stored formats. tests/samples holds a file of each version, and none of them may ever be changed."""
 
 import json
 from hashlib import blake2b
 from pathlib import Path
 
 import msgspec
+import pandapower.networks
 import pytest
 
 from streamid import StreamidError, snapshot
-from streamid.config import FeederConfig
+from streamid.config import FeederConfig, parse_section
 from streamid.formats.result import SCHEMA, read_result
 from streamid.reporting.report import report
 from streamid.service import recovery, store
+from streamid_sim.feed import Conditions, Feed
+from streamid_sim.networks import to_grid
 from streamid_sim.scenario import Impedance, Silence
 from support.feeds import HOUR, feed, honest, tracked
 
@@ -92,3 +95,20 @@ def test_a_first_snapshot_that_was_cut_short_is_no_loss_but_a_later_one_is():
     assert recovery.choose("north", shelf(1)) is None
     with pytest.raises(StreamidError, match="incomplete"):
         recovery.choose("north", shelf(2))
+
+
+def test_a_released_state_with_a_transformer_in_its_memory_carries_on_without_an_event():
+    """The sample was taken by format 2 in the CIGRE network behind two transformers, an hour after a tap had moved."""
+    net = pandapower.networks.create_cigre_network_mv()
+    net.trafo.loc[0, "vn_hv_kv"] *= 0.975
+    net.bus["name"] = None
+    source = Feed(to_grid(net), Conditions(every=60, transformer_class=0.5))
+    levels = {bus: {"nominal_kv": 20, "shift_deg": 30} for bus in source.buses} | {"b0": {"nominal_kv": 110}}
+    config = parse_section(FeederConfig, {"buses": source.buses, "bus": levels})
+    feeder = snapshot.restore((SAMPLES / "state-v2-transformers.bin").read_bytes(), "test", config)
+    at_once = report(feeder.view())
+    later = report(tracked(source, 60 * 1700, 1500, feeder).view())
+    assert (at_once.windows, later.windows, len(at_once.events), len(later.events)) == (1497, 1697, 1, 1)
+    for result in (at_once, later):
+        assert honest(result, source.y, source.buses) < 0.005
+        assert result.sections[0].ratio == pytest.approx(5.5 * 0.975, rel=0.01)

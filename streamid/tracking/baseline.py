@@ -124,8 +124,8 @@ class Baseline:
             size = np.linalg.norm(reader[:, nodes:], axis=0) + 1e-100
             limit = np.maximum(np.sqrt(thresholds.ALARM / 2) / size / self.scale[nodes:], thresholds.SLOWEST_DRIFT)
             self._remember("voltages", excluded, (_unit(reader[:, nodes:]).conj().T @ reader / size[:, None], limit))
-        reader, limit = self._cache["voltages", excluded]
-        return reader, limit
+        kept = self._cache["voltages", excluded]
+        return kept[0], kept[1]
 
     def _remember(self, name: str, excluded: Channels, value: tuple[Complex, ...]) -> None:
         if len(self._cache) > 16:

@@ -32,6 +32,10 @@ class Diagnosis:
     factors: Mapping[int, complex] = field(default_factory=dict)  # that correct channels; 1 / correction undoes one
     neighbours: Sequence["Hypothesis"] = ()  # that are worth fitting if this one turns out the best
 
+    @property
+    def is_erratic(self) -> bool:
+        return "erratic" in self.faults.values()
+
 
 class Hypothesis(Protocol):
     """One possible cause, such as that a certain line has opened. hypotheses/ has a module for each kind."""

@@ -119,6 +119,7 @@ class Feeder:
         more = [*kept, *self.tracker.pending]
         # Before there is a model, it is a run of held tuples that all look like spikes that shows a change.
         outliers = [sample.t for sample in epoch.held if more and sample.t > more[-1].t and not epoch.baseline]
+        latest = more[-1] if more else epoch.last
         windows = epoch.remembered + epoch.moments.tuples + len(more)
         return View(
             setup=self.setup,
@@ -126,10 +127,10 @@ class Feeder:
             unbalance=self.tally.unbalance,
             model=epoch.model,
             corrections=known.channels.corrections.copy(),
-            latest=more[-1].z if more else epoch.moments.last,
+            latest=latest.z if latest else epoch.baseline.mean if epoch.baseline else epoch.moments.mean,
             windows=windows,
             t_start=epoch.remembered_since or epoch.t_start or (more[0].t if more else None),
-            t_latest=more[-1].t if more else epoch.moments.last_t,
+            t_latest=latest.t if latest else None,
             doubt_since=outliers[0] if len(outliers) > 1 else self.tracker.doubt_since,
             causes=state.causes if isinstance(state, Suspecting) else (),
             last_was_outlier=isinstance(state, Suspecting),

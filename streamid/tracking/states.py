@@ -42,9 +42,7 @@ class Learning:
 class Monitoring:
     """The baseline holds."""
 
-    pending: tuple[
-        Sample, ...
-    ]  # the last good tuples. They wait to join the moments, so that a slow drift is kept out.
+    pending: tuple[Sample, ...]  # the last good tuples, which wait so that a slow drift is kept out of the moments
     last_learned: Sample | None = None  # stands in for them just after the first fit
 
 
@@ -99,6 +97,9 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
     baseline, excluded, pending = known.baseline, known.channels.excluded, (*state.pending, sample)
     before = state.pending[-1] if state.pending else state.last_learned or sample
     if baseline.is_outlier(before, sample, excluded) and not _is_normal(before, sample, known):
+        if len(state.pending) > 1 and not baseline.is_outlier(state.pending[-2], sample, excluded):
+            known.epoch.outliers += 1  # It was the tuple before that was off, by too little to show then.
+            return Monitoring((*state.pending[:-1], sample))
         known.learn(state.pending)
         return Suspecting(before, (sample,))
     if len(pending) > thresholds.LAG:
@@ -132,7 +133,8 @@ def _decide(state: Suspecting, known: Knowledge) -> State:
     count, since = len(state.suspects), state.suspects[0].t
     # The first window may hold some of each state, and so may later ones if the switching went in steps.
     ranked, samples = _isolated(state, known, sorted({0, min(1, count - 2), min(count // 2, count - 2)}))
-    is_proven = bool(ranked) and (count >= thresholds.FAULT_PROOF or not ranked[0].faults)
+    proof = thresholds.ERRATIC_PROOF if ranked and ranked[0].is_erratic else thresholds.FAULT_PROOF
+    is_proven = bool(ranked) and (count >= proof or not ranked[0].faults)
     if is_proven and (len(ranked) == 1 or count >= thresholds.PATIENCE):
         with suppress(Diverged), watched():
             samples = known.adapt(ranked, samples, since)
@@ -173,12 +175,18 @@ def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
 
 
 def _isolated(state: Suspecting, known: Knowledge, skips: Sequence[int]) -> tuple[list[Diagnosis], Sequence[Sample]]:
-    """The diagnoses, and the tuples that they explain: all but the first few, as few as it takes."""
+    """The diagnoses, and the tuples that they explain: all but the first few, as few as it takes.
+
+    An erratic channel explains anything, a spike beside some other cause included, so it is the last resort.
+    """
+    found: tuple[list[Diagnosis], Sequence[Sample]] = [], ()
     for skipped in skips:
         with suppress(Diverged), watched():
             if ranked := isolate(known.evidence(state.before, state.suspects[skipped:])):
-                return ranked, state.suspects[skipped:]
-    return [], ()
+                if not ranked[0].is_erratic:
+                    return ranked, state.suspects[skipped:]
+                found = found if found[0] else (ranked, state.suspects[skipped:])
+    return found
 
 
 def _is_normal(before: Sample, sample: Sample, known: Knowledge) -> bool:

@@ -37,6 +37,7 @@ MOST_FITTED = 48  # hypotheses for one decision, which bounds its time
 ISOLATE_AT = frozenset({2, 3, 4, 6, 8, 12, 16, 24, 32, 48})  # suspect tuples; spaced so as to bound the work
 PATIENCE = max(ISOLATE_AT)  # suspect tuples, after which the best hypothesis is taken: within an hour
 FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in a row do happen
+ERRATIC_PROOF = 8  # the same for an erratic one, so that the later half of them is free of a spike at the start
 
 # Channels.
 SILENT_WINDOWS, SILENT_FRAMES = 2, 8  # that a channel must both have missed to be silent
