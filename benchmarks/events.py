@@ -31,12 +31,14 @@ def summary(outcomes):
             recovery = (spread([o.recovered[back] for o in changes]) for back in (0, 1))
             rows.append((kind, len(these), *delays, f"{100 * np.mean([o.right for o in these]):.0f} %", *recovery))
     text = table(("scenario", "runs", "seen", "named", "named correctly", "recovered", "back"), rows)
+    counted = [o.right for o in outcomes if o.kind != "impedance"]
+    text += f"\nSwitchings and sensor faults named correctly: {sum(counted)} of {len(counted)}, {np.mean(counted):.1%}."
     text += f"\nSensor faults reported as a change of the grid: {sum(o.confused for o in outcomes)}.\n"
     return text + honesty([x for o in outcomes for x in o.ratios], [x for o in outcomes for x in o.unnoticed])
 
 
 def run(quick=False):
-    seeds = range(1) if quick else range(40, 42)
+    seeds = range(1) if quick else range(40, 43)
     outcomes = [
         o for each in in_parallel(trials, [(n, s, 1 if quick else 2) for n in NETWORKS for s in seeds]) for o in each
     ]

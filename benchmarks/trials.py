@@ -43,7 +43,7 @@ def error_of(result, feed):
 
 def trials(name, seed, rounds, junctions=True, kinds=scenarios.CHANGES + scenarios.FAULTS):
     """Learn once, and then try scenarios on copies of the state, at any time of the next day."""
-    grid, rng = networks.grid(name), np.random.default_rng([seed, 1])
+    grid, rng = networks.grid(name), np.random.default_rng([seed, *name.encode()])
     quiet = Feed(grid, conditions(seed, junctions))
     record, feeder, done = quiet.record(LEARNING + DAY), feeder_for(quiet), 0
     starts = np.sort(rng.integers(LEARNING // 60, (LEARNING + DAY) // 60, rounds * len(kinds)))

@@ -116,3 +116,15 @@ def test_the_sections_are_the_lines_and_their_junctions_keep_their_names():
     assert sorted(map(sorted, ends[0])) == sorted(map(sorted, ends[1]))
     assert ("b0", "junction b0/b4/b5") in ends[1]
     assert len(late.branches) == 11  # five buses around the junctions, all joined, and b6–b7
+
+
+def test_doubt_about_a_junction_outlives_a_change():
+    """The topology is not searched after a change, so what the search could not tell has to be remembered."""
+    source = Feed(source_of().grid, replace(source_of().conditions, noise=3e-2))
+    record = source.record(DAY + HOUR)
+    before = streamid.identify(record.v[:1440], record.i[:1440])
+    after = streamid.identify(
+        record.v * np.where((np.arange(1500) >= 1440)[:, None] & (np.arange(6) == 3), 1.05, 1), record.i
+    )
+    assert [each.fault for each in after.events] == ["ratio"]
+    assert after.estimates["refined"].rel_error > 0.9 * before.estimates["refined"].rel_error

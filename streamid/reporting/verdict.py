@@ -100,7 +100,9 @@ def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
         yield "unreliable", f"the voltages near {place} follow the currents as no network of lines does: {causes}"
     for channel in misfit.noisy[:5]:
         yield "unreliable", f"{channels[channel]} is far noisier than the others: likely a faulty sensor"
-    for channel in misfit.out_of_class[:3] if not len(misfit.unmetered) + len(misfit.unexplained) else ():
+    # A channel that has a correction is known to be off, and its gain may only be making up for that correction.
+    beyond = [channel for channel in misfit.out_of_class if view.corrections[channel] == 1]
+    for channel in beyond[:3] if not len(misfit.unmetered) + len(misfit.unexplained) else ():
         gain = np.exp(fit.model.gain[channel])
         reads = f"{abs(gain) - 1:+.1%} and {np.angle(gain, deg=True):+.1f}°"
         allowed = f"class {view.setup.layout.accuracy_class[channel]:g}"

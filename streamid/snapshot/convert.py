@@ -127,24 +127,16 @@ def _epoch(setup: Setup, data: schema.Epoch) -> Epoch:
         )
     if m := data.memory:
         model, noise = _model_and_noise(setup, m.fit)
-        epoch.memory = Memory(
-            model,
-            m.covariance,
-            noise,
-            m.fit.rms,
-            m.idle,
-            m.swing,
-            m.fit.excitation,
-            m.fit.doubtful,
-            Offset(*m.mean_offset),
-            m.count,
-        )
+        known = m.fit.rms, m.idle, m.swing, m.fit.excitation, m.fit.doubtful, m.missed_junction_variance
+        epoch.memory = Memory(model, m.covariance, noise, *known, Offset(*m.mean_offset), m.count)
     epoch.remembered, epoch.remembered_since, epoch.outliers = data.memory_tuples, data.memory_t_start, data.outliers
     return epoch
 
 
 def _stored_memory(m: Memory) -> schema.Memory:
-    return schema.Memory(_stored_fit(m), m.covariance, m.idle, m.swing, (m.offset.share, m.offset.variance), m.count)
+    return schema.Memory(
+        _stored_fit(m), m.covariance, m.idle, m.swing, (m.offset.share, m.offset.variance), m.count, m.off_the_line
+    )
 
 
 def _stored_fit(fit: Baseline | Memory) -> schema.Fit:

@@ -102,6 +102,7 @@ def _memory(setup: Setup, tracker: dict[str, Any]) -> Memory:
         0,
         excitation,
         np.zeros(len(pairs), bool),
+        np.zeros(len(pairs)),
         Offset(),
         tracker["earlier_windows"],
     )

@@ -109,6 +109,7 @@ class Memory(Struct):
     swing: float
     mean_offset: tuple[float, float]
     count: float
+    missed_junction_variance: Array
 
 
 class Epoch(Struct):

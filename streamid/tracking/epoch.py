@@ -124,7 +124,7 @@ class Epoch:
     def _without_memory(self, problem: Problem, fit: Fit | None) -> Fit | None:
         """A memory fixes the topology. It is let go once this epoch alone gives a sound and better one."""
         is_sound = bool(fit and fit.is_sound)
-        enough = max(thresholds.first_fit(self.setup.layout.nodes), self.remembered // 2 if is_sound else 0)
+        enough = max(thresholds.screening_batch(self.setup.layout.nodes), self.remembered // 2 if is_sound else 0)
         if not self.memory or problem.moments.count < enough:
             return fit
         alone = refine(replace(problem, memory=None))

@@ -8,9 +8,8 @@ import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.errors import listed
-from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.fit import Fit, remember
 from streamid.estimation.refined.model import Model
-from streamid.estimation.refined.regression import descend
 from streamid.formats.events import TopologyChange, describe_lines
 from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline
@@ -99,22 +98,22 @@ class Knowledge:
     def _relearn_all_of(self, rivals: list[Diagnosis]) -> None:
         """The data cannot choose, so nothing is named, and whatever any of them blames is learned anew."""
         if variances := [np.abs(2 * each.step.size) ** 2 + each.step.variance for each in rivals if each.step]:
-            self.begin_epoch(self.baseline.model, np.sum(variances, axis=0), self.baseline.doubtful)
+            self.begin_epoch(self.baseline.model, np.sum(variances, axis=0))
 
     def _change_grid(self, diagnosis: Diagnosis, since: float, is_sure: bool) -> None:
         baseline, model, step = self.baseline, diagnosis.model, diagnosis.step
         assert model and step
-        toggled = _toggled(model, baseline)
-        doubtful = np.append(baseline.doubtful, np.zeros(len(toggled) - len(baseline.doubtful), bool))
         # The tuples will tell the step again, unless they cannot be learned from.
         variance = step.variance + np.abs(step.size) ** 2 * (not self.channels.excluded)
-        self.begin_epoch(model, variance, doubtful | (toggled & (not is_sure)))
+        self.begin_epoch(model, variance, is_sure)
         if diagnosis.is_event:
             self.announce(named(baseline.model, model), since)
 
     def _blame_sensors(self, diagnosis: Diagnosis, since: float) -> None:
         if diagnosis.step and any(factor != -1 for factor in diagnosis.factors.values()):  # No other factor is exact.
-            self.begin_epoch(self.baseline.model, 4 * diagnosis.step.variance, self.baseline.doubtful)
+            # The gain that was learned while a correction was in use holds that correction's error.
+            variance = diagnosis.step.variance
+            self.begin_epoch(self.baseline.model, 4 * variance + (variance > 0) * thresholds.SATURATION**2)
         for channel, kind in diagnosis.faults.items():
             if channel in diagnosis.factors:
                 self.channels.correct(channel, diagnosis.factors[channel], since)
@@ -126,7 +125,7 @@ class Knowledge:
         every, variance = np.ones(len(self.setup.channels), complex), np.zeros(len(self.baseline.variance))
         every[channels], variance[channels] = factors, np.abs(factors - 1) ** 2
         if variance.any():
-            self.begin_epoch(self.baseline.model, variance, self.baseline.doubtful)
+            self.begin_epoch(self.baseline.model, variance)
         for channel, factor in zip(channels, factors, strict=True):
             if factor == 1:
                 self.channels.restore(channel, samples[0].t)
@@ -134,14 +133,16 @@ class Knowledge:
                 self.channels.correct(channel, factor, samples[0].t)
         return tuple(replace(sample, z=sample.z * every, follows=k > 0) for k, sample in enumerate(samples))
 
-    def begin_epoch(self, model: Model, variance: Real, doubtful: Mask) -> None:
+    def begin_epoch(self, model: Model, variance: Real, is_sure: bool = True) -> None:
         """The tuples so far become a memory. `model` is the baseline's after a step, and `variance` is that step's."""
         old, baseline = self.epoch, self.baseline
         old.close()
-        point, known = descend(old.problem(), baseline.model), model.positions_of(baseline.model)
+        memory, known = remember(old.problem(), baseline.model), model.positions_of(baseline.model)
         learned, uncertain = np.zeros(len(variance), complex), variance + 1e-30
-        learned[known] = point.model.parameters - baseline.model.parameters
-        memory = point.memory(baseline.doubtful).after(model.moved(learned), uncertain, doubtful)
+        learned[known] = memory.model.parameters - baseline.model.parameters
+        doubtful = _toggled(model, baseline) & (not is_sure)
+        doubtful[: len(memory.doubtful)] |= memory.doubtful
+        memory = memory.after(model.moved(learned), uncertain, doubtful)
         uncertain[known] = np.minimum(uncertain[known], np.abs(model.parameters[known]) ** 2) + baseline.variance
         self.epoch = replace(
             Epoch.empty(self.setup),
@@ -155,7 +156,9 @@ class Knowledge:
 
     def challenge(self, sample: Sample) -> Epoch | None:
         """Give the rival a tuple, and return it if it was fitted. If that fails, the next waits twice as long."""
-        rival = self.rival = self.rival or Epoch.empty(self.setup)
+        # Where no model holds, the rival has no old one to match, so it must bring a whole batch of tuples.
+        due = 0 if self.epoch.baseline else thresholds.screening_batch(self.setup.layout.nodes)
+        rival = self.rival = self.rival or Epoch.empty(self.setup, due)
         rival.add([sample])
         if rival.tuples < rival.due:
             return None

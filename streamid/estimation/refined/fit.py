@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Mask
-from streamid.estimation.refined.edits import price
+from streamid.estimation.refined.edits import Edit, edits, price
 from streamid.estimation.refined.least_squares import Diverged, watched
+from streamid.estimation.refined.memory import Memory, Offset
 from streamid.estimation.refined.misfit import Misfit, misfit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
@@ -28,6 +29,7 @@ class Fit:
     uncertainty: Uncertainty
     reduction: Reduction
     model: Model  # the point's, with each resistance at its mean over time
+    offset: Offset  # that makes it so
 
     @property
     def unsure(self) -> Mask:
@@ -58,17 +60,32 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
     return min(fits, key=lambda each: price(each.point), default=None)
 
 
+def remember(problem: Problem, model: Model) -> Memory:
+    """What the data say of this network as it is, with all the doubt that they leave."""
+    point = descend(problem, model)
+    fit = _assessed(point, edits(point))
+    errors, covariance = fit.uncertainty, fit.misfit.inflation * point.solution.covariance
+    data = problem.scale, problem.idle, point.swing, problem.excitation
+    return Memory(
+        point.model, covariance, point.noise, *data, errors.doubtful, errors.off_the_line, fit.offset, problem.count
+    )
+
+
 def _attempt(problem: Problem, model: Model) -> Fit | None:
     with suppress(Diverged), watched():
         point, options = search(problem, model)
         if 0.002 < (spread := _voltage_spread(point)) < _CALIBRATED:
             point = descend(replace(problem, voltage_spread=spread), point.model)
         if point.solution.decrement < 10 * TOLERANCE:
-            shape, offset = misfit(point), mean_offset(problem, point.model, point.swing)
-            errors, network = uncertainty(point, options, shape.inflation, offset), point.model.network
-            mean = replace(point.model, network=replace(network, z=network.z + offset.share * network.z.real))
-            return Fit(point, shape, errors, reduction(mean, errors), mean)
+            return _assessed(point, options)
     return None
+
+
+def _assessed(point: Regression, options: list[Edit]) -> Fit:
+    shape, offset = misfit(point), mean_offset(point.problem, point.model, point.swing)
+    errors, network = uncertainty(point, options, shape.inflation, offset), point.model.network
+    mean = replace(point.model, network=replace(network, z=network.z + offset.share * network.z.real))
+    return Fit(point, shape, errors, reduction(mean, errors), mean, offset)
 
 
 def _voltage_spread(point: Regression) -> float:

@@ -32,6 +32,7 @@ class Memory:
     swing: float  # the relative standard deviation of the resistances over time
     excitation: Complex  # (node, node): the scatter of the currents' changes
     doubtful: Mask  # of the model's sections
+    off_the_line: Real  # as in `Uncertainty`
     offset: Offset
     count: float  # of the tuples that went into it, less what has been forgotten
 
@@ -39,7 +40,8 @@ class Memory:
         """For a model that may have more sections, and whose every parameter may have stepped by this much."""
         covariance, known = np.diag(variance + 0j), model.positions_of(self.model)
         covariance[np.ix_(known, known)] += self.covariance
-        return replace(self, model=model, covariance=covariance, doubtful=doubtful)
+        off_the_line = np.append(self.off_the_line, np.zeros(len(doubtful) - len(self.doubtful)))
+        return replace(self, model=model, covariance=covariance, doubtful=doubtful, off_the_line=off_the_line)
 
     @cached_property
     def precision(self) -> Complex:

@@ -6,12 +6,11 @@ import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import Addition, LeastSquares
-from streamid.estimation.refined.memory import Memory
 from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.warming import mean_offset, own_errors, swing
+from streamid.estimation.refined.warming import own_errors, swing
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
 
@@ -82,13 +81,6 @@ class Regression:
     @property
     def largest_impedance(self) -> float:
         return largest_impedance(self.problem)
-
-    def memory(self, doubtful: Mask) -> Memory:
-        problem = self.problem
-        known, offset = (self.model, self.solution.covariance, self.noise), mean_offset(problem, self.model, self.swing)
-        return Memory(
-            *known, problem.scale, problem.idle, self.swing, problem.excitation, doubtful, offset, problem.count
-        )
 
 
 def descend(

@@ -56,7 +56,7 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float, offset
             doubtful[list(edit.sections)] = True
         if edit.gain > _MARGIN * inflation:  # It should have been made, but no fit came of it.
             stuck |= np.isin(network.pairs, list(edit.vertices)).any(axis=1)
-    off_the_line = _off_the_line(point, options, inflation)
+    off_the_line = memory.off_the_line if memory else _off_the_line(point, options, inflation)
     return Uncertainty(
         covariance, _systematic(point, offset), doubtful | stuck, untold, off_the_line, bool(stuck.any())
     )
