@@ -53,6 +53,7 @@ def test_an_interrupted_demo_leaves_no_process(tmp_path, ending):
     log = tmp_path / "demo.log"
     with log.open("w") as out:
         options = {"stdout": out, "stderr": out, "env": os.environ | {"TMPDIR": str(tmp_path)}}
+        options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # A background job ignores it.
         with subprocess.Popen([*STREAMID, "demo", "--days", "0.01", "--keep"], **options) as demo:
             try:
                 until(lambda: "Ctrl-C" in log.read_text(), explain=log.read_text)
