@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandapower
 import pytest
 
 import streamid
@@ -12,7 +13,9 @@ from streamid import snapshot
 from streamid.formats.events import SensorFault, SensorRecovered
 from streamid.reporting.report import report
 from streamid_sim.feed import Feed, outdoor_conditions
+from streamid_sim.networks import to_grid
 from streamid_sim.outdoors import OUTDOORS
+from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Clock, Gap, Impedance, Load, Sensor, Silence, Switch
 from streamid_sim.scoring import score
 from streamid_sim.three_phase import unbalanced
@@ -49,6 +52,21 @@ def learned():
 def after(steps, *windows):
     source = outdoors("ieee33", *steps, gaps=0)
     return source, *results(source, [AT + each for each in windows], copy.deepcopy(learned()), AT)
+
+
+def test_a_ring_of_three_is_reported_as_a_doubtful_star_with_the_right_y():
+    net = random_feeder(10, 0, "overhead", 0, 0)
+    ends = next(list(ends) for _, ends in net.line[net.line.in_service].groupby("from_bus").to_bus if len(ends) > 1)
+    line = net.line.iloc[0]
+    pandapower.create_line_from_parameters(net, *ends[:2], line.length_km, 0.4, 0.35, 0, 0.3)
+    source = Feed(to_grid(net), outdoor_conditions(every=60, junctions=True))
+    result = identified(source, 7 * DAY)
+    honest(result, source.mean_y(0, result.t_end - START - 1), source.buses)
+    star = score(result, source).false
+    assert len(star) == 3
+    assert [each for each in result.sections if each.doubtful] == star
+    assert not any(each.doubtful for each in result.branches)
+    assert any("could be a ring" in reason for reason in result.reasons)
 
 
 @pytest.mark.parametrize(

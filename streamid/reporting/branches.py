@@ -45,10 +45,25 @@ def detection_limits(fit: Fit, z: Complex) -> Real:
     )
 
 
+def possible_rings(network: Network) -> Mask:
+    """The sections at hidden junctions that may stand for a ring of lines, which would have the same Y.
+
+    A ring of three equals a star, and a ring of four nearly equals two junctions with a negative section between them.
+    A star is believed only in a network that has other hidden junctions and no loop.
+    """
+    hidden = np.arange(network.layout.buses, network.vertices)
+    has_loop = network.closed.sum() > network.vertices - len(np.unique(network.islands()))
+    summed = np.trace(network.impedances, axis1=1, axis2=2)
+    stars = [each for each in hidden if len(network.incident[each]) == 3 and (has_loop or len(hidden) == 1)]
+    negative = np.intersect1d(hidden, network.pairs[network.closed & (summed.real + summed.imag < 0)])
+    return network.closed & np.isin(network.pairs, [*stars, *negative]).any(axis=1)
+
+
 def sections_and_branches(setup: Setup, fit: Fit, latest: Complex) -> tuple[list[Section], list[Branch]]:
     """Each in the order of its buses. `latest` is the newest tuple."""
     network, limits = fit.model.network, detection_limits(fit, latest)
     names, sections, branches = vertex_names(setup, network), [], {}
+    doubtful = fit.uncertainty.doubtful | possible_rings(network)
     for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
         (a, b), terms = sorted(network.pairs[k].tolist()), network.z.shape[1]
         slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
@@ -56,7 +71,7 @@ def sections_and_branches(setup: Setup, fit: Fit, latest: Complex) -> tuple[list
         fields = _impedance(
             setup, network.impedances[k], deviations, network.conductors[k], network.base[network.pairs[k, 1]]
         )
-        fields |= {"from_bus": names[a], "to_bus": names[b], "doubtful": bool(fit.uncertainty.doubtful[k])}
+        fields |= {"from_bus": names[a], "to_bus": names[b], "doubtful": bool(doubtful[k])}
         fields |= _ratio(fit, k) | {"smallest_change": float(limits[k]) if limits[k] < 1e6 else None}
         sections.append(Section(**fields, kind="transformer" if network.transformers[k] else "line"))
         if fit.reduction.direct[k]:

@@ -14,7 +14,7 @@ from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import SETTLING
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
-from streamid.reporting.branches import detection_limits, vertex_names
+from streamid.reporting.branches import detection_limits, possible_rings, vertex_names
 from streamid.tracking import thresholds
 from streamid.tracking.feeder import HELD_UP_WINDOWS, View
 
@@ -141,6 +141,8 @@ def _of_the_fit(view: View, fit: Fit) -> Iterator[Finding]:
         yield "ok", f"a large change of {lines(unseen)} could go unseen: {cause}"
     if (untold := fit.uncertainty.doubtful & network.closed & ~fit.unsure).any():
         yield "ok", f"{lines(untold)} could be absent or lie elsewhere, which the stated error of Y allows for"
+    if (rings := possible_rings(network) & ~fit.uncertainty.doubtful).any():
+        yield "ok", f"{lines(rings)} could be a ring of lines without a junction, which has the same Y"
     if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
         yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
     if len(dead := np.flatnonzero(fit.model.dead)):
