@@ -88,5 +88,5 @@ def run(quick=False):
         "outdoors-ieee33", table(("days", "median error of a section", "error of Y", "WCWF's error of Y"), rows)
     )
     lines = {group: (DAYS, [100 * median_error(chosen([group], days)) for days in DAYS]) for group in GROUPS}
-    save_plot("outdoors", lines, "days of data", "median error of a section, %", "log")
+    save_plot("outdoors", lines, "days of data", "median error of a section, %", "linear")
     return outcomes
