@@ -9,6 +9,7 @@ import tempfile
 import time
 import uuid
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from streamid_sim.delivery import Delivery, messages
 from streamid_sim.feed import Conditions, Feed, outdoor_conditions
 from streamid_sim.kafka import Pace, send
 from streamid_sim.networks import load_network, to_grid
+from streamid_sim.outdoors import OUTDOORS
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.brokers import ApacheKafka
@@ -159,7 +161,7 @@ def throughput(folder, bootstrap, size):
 def long_run(folder, bootstrap, label, days):
     count, network = SHAPES[label]
     feed, topics, names = (
-        Feed(grid(network), outdoor_conditions(every=60)),
+        Feed(grid(network), outdoor_conditions(every=60, outdoors=replace(OUTDOORS, gaps=0))),
         Topics(bootstrap).create_input(2),
         names_for(count),
     )
