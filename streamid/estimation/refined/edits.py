@@ -16,10 +16,10 @@ from streamid.estimation.refined.least_squares import diagonal_blocks, mahalanob
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.regression import Regression
 
-_TIES_TRIED = 100
+_TIES_TRIED = 100  # pairs of vertices, which bounds the time of a round
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
 _TRIANGLE = 12  # Three lines in a ring are far rarer than three that meet at a junction.
-_SHORT = 0.2  # of the median impedance
+_SHORT = 0.2  # of the median impedance. A section much shorter than this costs extra.
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,8 @@ def _splits(point: Regression) -> Iterator[Edit]:
     floor = _floor(point, network.sizes[moved].mean(axis=1))
     gains = mahalanobis(new.estimate, new.covariance + floor) - threshold(network)
     gains[negativity(network, new.estimate, new.covariance + floor, phases) > _NEGATIVE] = -np.inf
-    sizes = np.sqrt(
-        new.statistic / len(network.layout.basis) * np.diagonal(new.covariance, axis1=1, axis2=2).real.min(axis=1)
-    )
     variances = np.diagonal(new.covariance, axis1=1, axis2=2).real.min(axis=1)
+    sizes = np.sqrt(new.statistic / len(network.layout.basis) * variances)
     for k, (vertex, group) in enumerate(splits):
         apply = partial(_split, vertex=vertex, sections=group, z=new.estimate[k])
         ends = frozenset(network.pairs[group].ravel().tolist())
