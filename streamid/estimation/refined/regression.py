@@ -10,7 +10,7 @@ from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.warming import own_errors, swing
+from streamid.estimation.refined.warming import own_errors, short_record_errors, swing
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
 
@@ -77,6 +77,15 @@ class Regression:
     @cached_property
     def own_errors(self) -> Real:
         return own_errors(self.problem, self.model, self.swing)
+
+    @cached_property
+    def short_record_errors(self) -> Real:
+        span, memory = self.model.spans[2], self.problem.memory
+        if not memory:
+            return np.zeros(len(self.model.network.z))
+        left = self.solution.covariance.diagonal()[span].real / memory.covariance.diagonal()[span].real
+        renewed = np.clip(1 - left, 0, 1).reshape(self.model.network.z.shape).max(axis=1)
+        return short_record_errors(self.problem, self.swing, renewed)
 
     @property
     def largest_impedance(self) -> float:

@@ -72,7 +72,8 @@ def _systematic(point: Regression, offset: Offset) -> Complex:
         ratio, phase = (np.sqrt(weights**2 @ variance) for variance in model.layout.error_variances)
         rows += [ratio * row, 1j * phase * row]
     warming = np.zeros((1 + len(network.z), len(model.parameters)), complex)
-    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), np.diag(point.own_errors)])
+    own = np.hypot(point.own_errors, point.short_record_errors)
+    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), np.diag(own)])
     warming[:, impedances] = (shares[:, :, None] * network.z.real).reshape(len(warming), -1)
     return np.vstack([rows, warming])
 

@@ -8,6 +8,7 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, whitener
 from streamid.estimation.refined.problem import Problem
 
+_DAY = 86_400  # seconds
 _LARGEST_SWING = 0.1  # ±35 K over a year
 
 # How far a fitted resistance is from its mean, as shares of the swing:
@@ -43,6 +44,15 @@ def own_errors(problem: Problem, model: Model, swing: float) -> Real:
     changes = np.abs(np.sum(flows @ problem.excitation * flows.conj(), axis=(1, 2))) / max(problem.count, 1)
     sizes = np.linalg.norm(np.abs(flows) @ problem.scale[:nodes], axis=1)
     return swing * np.hypot(_OWN, _BURSTS * np.minimum(np.sqrt(changes) / (sizes + 1e-100), 0.5))
+
+
+def short_record_errors(problem: Problem, swing: float, renewed: Real) -> Real:
+    """For each section, the same for having been seen during a part of the day only, as a line that has just closed.
+
+    The mean of a daily cycle over a time T still swings by sinc(T / day). `renewed` is the share of what is known of
+    each section that comes from the tuples since the memory.
+    """
+    return renewed * swing * np.sinc(min(problem.moments.count * problem.window / _DAY, 1))
 
 
 def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:
