@@ -67,7 +67,7 @@ def sections_and_branches(setup: Setup, fit: Fit, latest: Complex) -> tuple[list
     for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
         (a, b), terms = sorted(network.pairs[k].tolist()), network.z.shape[1]
         slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
-        deviations = fit.uncertainty.deviations(slopes, fit.model.spans[2].start + terms * k + np.arange(terms))
+        deviations = fit.uncertainty.deviations(slopes, fit.model.spans.impedances.start + terms * k + np.arange(terms))
         fields = _impedance(
             setup, network.impedances[k], deviations, network.conductors[k], network.base[network.pairs[k, 1]]
         )
@@ -130,7 +130,9 @@ def _ratio(fit: Fit, section: int) -> dict[str, Any]:
         return {}
     alpha, (high, low) = network.ratio[section, 0][phases].mean(), network.base[network.pairs[section]]
     where = (
-        fit.model.spans[3].start + network.ratio[0].size * network.transformers[:section].sum() + np.flatnonzero(phases)
+        fit.model.spans.ratios.start
+        + network.ratio[0].size * network.transformers[:section].sum()
+        + np.flatnonzero(phases)
     )
     deviation, ratio = (
         fit.uncertainty.deviations(np.full(len(where), 1 / len(where) / alpha), where)[0],

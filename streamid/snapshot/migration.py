@@ -115,7 +115,7 @@ def _rewriting(blank: Model, weights: np.ndarray, added: int) -> Callable[[Compl
     """
     network, layout = blank.network, blank.layout
     absent = ~network.conductors[:, :, None] * np.eye(layout.phases.shape[1])
-    trace, own = layout.basis.sum(axis=1), layout.basis.sum(axis=1) == 1
+    trace, own = layout.trace, layout.trace == 1
 
     def rewrite(values: Complex) -> Complex:
         series, shunt, gain = np.split(values.copy(), np.cumsum([network.z.size, network.shunt.size]))

@@ -34,7 +34,7 @@ def differences(old: Baseline, new: Baseline) -> Named:
     variance = np.zeros((max(each.model.network.vertices for each in (old, new)),) * 2)
     for each in (old, new):
         network = each.model.network
-        own = each.variance[each.model.spans[2]].reshape(network.z.shape) * each.model.layout.terms_of(
+        own = each.variance[each.model.spans.impedances].reshape(network.z.shape) * each.model.layout.terms_of(
             network.conductors
         )
         variance[tuple(np.sort(network.pairs).T)] += own.max(axis=1) / (network.sizes**2 + 1e-60)

@@ -146,8 +146,8 @@ class Evidence:
         variance = np.full(len(model.parameters), 1e-30)
         variance[model.positions_of(self.model)] += self.baseline.variance
         variance[: model.layout.nodes] += thresholds.SATURATION**2
-        variance[model.spans[1]] += self.banks**2  # Its current follows the voltage only while it is on.
-        variance[model.spans[2]] += np.abs(thresholds.SWING / 2 * model.network.z.ravel()) ** 2
+        variance[model.spans.shunts] += self.banks**2  # Its current follows the voltage only while it is on.
+        variance[model.spans.impedances] += np.abs(thresholds.SWING / 2 * model.network.z.ravel()) ** 2
         return variance
 
     def _covariances(self, model: Model, z: Complex, current: Complex | None) -> tuple[Complex, Complex]:

@@ -92,7 +92,7 @@ class Knowledge:
             factors = np.array([best.factors.get(channel, 1) for channel in range(len(self.setup.channels))])
             samples = [replace(sample, z=sample.z * factors) for sample in samples]
         elif best.step:
-            self.banks = np.maximum(self.banks, np.abs(best.step.size[baseline.model.spans[1]]))
+            self.banks = np.maximum(self.banks, np.abs(best.step.size[baseline.model.spans.shunts]))
         return [replace(samples[0], follows=False), *samples[1:]]
 
     def _relearn_all_of(self, rivals: list[Diagnosis]) -> None:

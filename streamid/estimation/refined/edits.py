@@ -29,12 +29,16 @@ class Edit:
     vertices: frozenset[int]  # Edits that share none can be made together.
     gain: float  # by which it lowers the price
     apply: Callable[[Network], Network]  # A section that it removes is left open, so that no index changes.
-    waived: float = 0.0  # the part of the cost that it adds and that the lines' warming could have caused
+    from_warming: float = 0.0  # the part of the cost that it adds and that the lines' warming could have caused
     impedance: tuple[float, float] = (0.0, 0.0)  # of a split: its size and its variance
 
 
 def threshold(network: Network) -> float:
-    """The gain in cost that makes a section real: chance offers it to one of all pairs in under one fit in 10,000."""
+    """The gain in cost that makes a section real: chance offers it to one of all pairs in under one fit in 10,000.
+
+    Chance gains c in one complex parameter with the probability exp(−c), so that takes log(pairs × 10,000). Each
+    further term of a three-phase section gains about 3 more at those odds.
+    """
     return float(np.log(network.layout.buses**2) + 10 + 3 * (len(network.layout.basis) - 1))
 
 
@@ -44,13 +48,13 @@ def price(point: Regression) -> float:
     return (
         point.cost
         + _TRIANGLE * len(_triangles(network))
-        + float(np.sum(threshold(network) + _oddity(network, *fitted_impedances(point))))
+        + float(np.sum(threshold(network) + _implausibility(network, *fitted_impedances(point))))
     )
 
 
 def fitted_impedances(point: Regression) -> tuple[Complex, Complex]:
     """Each section's terms after the pending step, and their covariance."""
-    model, span = point.model, point.model.spans[2]
+    model, span = point.model, point.model.spans.impedances
     z = (model.parameters + point.solution.step)[span].reshape(model.network.z.shape)
     return z, diagonal_blocks(point.solution.covariance[span, span], len(model.layout.basis))
 
@@ -61,12 +65,12 @@ def negativity(network: Network, z: Complex, covariance: Complex, phases: Mask |
     It is capped, since a line that is missing elsewhere can make an impedance negative as well.
     """
     layout = network.layout
-    trace = layout.basis.sum(axis=1) * layout.terms_of(network.conductors if phases is None else phases)
+    trace = layout.trace * layout.terms_of(network.conductors if phases is None else phases)
     summed, variance = np.sum(z * trace, axis=1), np.einsum("et,etu,eu->e", trace, covariance, trace).real
     return np.minimum(np.minimum(summed.real + summed.imag, 0) ** 2 / (variance + 1e-100), 2 * threshold(network))
 
 
-def _oddity(network: Network, z: Complex, covariance: Complex, phases: Mask | None = None) -> Real:
+def _implausibility(network: Network, z: Complex, covariance: Complex, phases: Mask | None = None) -> Real:
     """A line is seldom negative, or much shorter than the others. That decides between networks that fit equally."""
     exists = network.layout.terms_of(network.conductors if phases is None else phases)
     squared = np.max((np.abs(z) ** 2 + np.diagonal(covariance, axis1=1, axis2=2).real) * exists, axis=1) + 1e-30
@@ -144,13 +148,13 @@ def _slides(point: Regression) -> Iterator[Edit]:
 
     # The line carries another current now: its new impedance is admitted, and then its old one is set to zero.
     (z, covariance), rows = fitted_impedances(point), terms * lines[:, None] + np.arange(terms)
-    gives = point.solution.covariance[point.model.spans[2]][rows] @ new.cross.swapaxes(0, 1)
+    gives = point.solution.covariance[point.model.spans.impedances][rows] @ new.cross.swapaxes(0, 1)
     old = z[lines] - (gives @ new.estimate[..., None])[..., 0]
     old_covariance = covariance[lines] + gives @ new.covariance @ gives.conj().mT
     pull = new.covariance @ gives.conj().mT @ np.linalg.inv(old_covariance)
     estimate = new.estimate + (pull @ old[..., None])[..., 0]
-    gains = new.statistic - mahalanobis(old, old_covariance) + _oddity(network, z, covariance)[lines]
-    gains -= _oddity(network, estimate, new.covariance - pull @ gives @ new.covariance, phases)
+    gains = new.statistic - mahalanobis(old, old_covariance) + _implausibility(network, z, covariance)[lines]
+    gains -= _implausibility(network, estimate, new.covariance - pull @ gives @ new.covariance, phases)
     for (line, x, y), gain, each in zip(slides, gains, estimate, strict=True):
         sections = [section for section in (line, x, y) if section is not None]
         ends = frozenset(network.pairs[sections].ravel().tolist())

@@ -65,7 +65,7 @@ def remember(problem: Problem, model: Model) -> Memory:
     point = descend(problem, model)
     fit = _assessed(point, edits(point))
     errors, covariance = fit.uncertainty, fit.misfit.inflation * point.solution.covariance
-    terms = np.arange(len(covariance))[point.model.spans[2]]
+    terms = np.arange(len(covariance))[point.model.spans.impedances]
     covariance[terms, terms] += ((point.short_record_errors[:, None] * point.model.network.z.real) ** 2).ravel()
     data = problem.scale, problem.idle, point.swing, problem.excitation
     return Memory(

@@ -55,6 +55,11 @@ class Layout:
         unit = np.eye(self.phases.shape[1])
         return np.array([*unit, *(p + q for p, q in combinations(unit, 2))])
 
+    @cached_property
+    def trace(self) -> Real:
+        """(term,): the trace of u_t u_tᵀ, so that a matrix's trace is its terms times this."""
+        return self.basis.sum(axis=1)
+
     @property
     def error_variances(self) -> tuple[Real, Real]:
         """Of each channel's ratio and of its phase, for errors spread evenly within the class."""

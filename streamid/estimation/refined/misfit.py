@@ -53,7 +53,7 @@ def misfit(point: Regression) -> Misfit:
     noise = np.sqrt(point.noise.of_channels(model, problem.scale))
     voltages = layout.nodes + np.flatnonzero(~model.dead[layout.bus_of])
     off = np.abs(model.gain) / np.sqrt(
-        np.add(*layout.error_variances) + point.solution.covariance.diagonal()[model.spans[0]].real
+        np.add(*layout.error_variances) + point.solution.covariance.diagonal()[model.spans.gains].real
     )
     return Misfit(
         inflation=max(1.0, float(np.linalg.norm(whitened) ** 2 - 2 * np.sqrt(freedom)) / freedom),

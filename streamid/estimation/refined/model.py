@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -40,6 +40,15 @@ class Ports:
         return self.rows + self.layout.nodes * ~self.driven[self.rows]
 
 
+class Spans(NamedTuple):
+    """Where each kind of parameter stands among a model's."""
+
+    gains: slice
+    shunts: slice
+    impedances: slice
+    ratios: slice
+
+
 @dataclass(frozen=True)
 class Model:
     """outputs = G_out H G_in⁻¹ inputs, with the network's hybrid matrix H and the channels' gains G = diag(exp(gain)).
@@ -74,10 +83,9 @@ class Model:
         return ~self.circuit.live[: self.layout.buses]
 
     @cached_property
-    def spans(self) -> tuple[slice, slice, slice, slice]:
-        """Where the gains, the shunts, the impedances and the ratios stand among the parameters."""
+    def spans(self) -> Spans:
         a, b, c = np.cumsum([self.gain.size, self.network.shunt.size, self.network.z.size]).tolist()
-        return slice(0, a), slice(a, b), slice(b, c), slice(c, None)
+        return Spans(slice(0, a), slice(a, b), slice(b, c), slice(c, None))
 
     @cached_property
     def parameters(self) -> Complex:
@@ -87,8 +95,8 @@ class Model:
 
     def positions_of(self, earlier: "Model") -> Index:
         """Where the parameters of a model stand in this one, which has the same sections and perhaps more."""
-        first, count = earlier.spans[3].start, len(earlier.parameters)
-        return np.append(np.arange(first), self.spans[3].start + np.arange(count - first))
+        first, count = earlier.spans.ratios.start, len(earlier.parameters)
+        return np.append(np.arange(first), self.spans.ratios.start + np.arange(count - first))
 
     def moved(self, step: Complex) -> Self:
         network = self.network

@@ -23,7 +23,7 @@ def prior(problem: Problem, model: Model) -> tuple[Complex, Complex]:
         *[ratio / (2 * _OFF_NOMINAL**2)] * int(network.transformers.sum()),
     )
     mean = np.zeros(len(precision), complex)
-    mean[spans[3]] = 1
+    mean[spans.ratios] = 1
     if memory := problem.memory:
         mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
     return precision, mean - model.parameters

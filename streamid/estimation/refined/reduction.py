@@ -30,7 +30,7 @@ def reduction(model: Model, errors: Uncertainty) -> Reduction:
     seen = Model(Ports(replace(layout, metered=np.ones(nodes, bool)), kept), network, np.zeros(2 * nodes, complex))
     selection = np.diag(kept + 0j)
     slopes = Sensitivity(seen, selection, np.vstack([0 * selection, selection])).of_parameters()
-    slopes.left[model.spans[0]] = 0
+    slopes.left[model.spans.gains] = 0
 
     linked, clusters = network.adjacency(), []
     label = connected_components(linked & errors.untold & errors.untold[:, None], directed=False)[1]
@@ -55,8 +55,8 @@ def reduction(model: Model, errors: Uncertainty) -> Reduction:
 
 def _error(model: Model, errors: Uncertainty, slopes: Derivatives, between: Mask) -> tuple[float, Real, Real]:
     """The root of E‖ΔY‖², with the sections' weights and shares. Those `between` join two kept buses."""
-    network, span = model.network, model.spans[2]
-    rest = slice(model.spans[1].start, None)
+    network, span = model.network, model.spans.impedances
+    rest = slice(model.spans.shunts.start, None)
     overlap = np.triu(slopes[rest].information())
     overlap += np.triu(overlap, 1).conj().T
     covariance = errors.covariance[rest, rest] + errors.systematic[:, rest].T @ errors.systematic[:, rest].conj()

@@ -52,11 +52,11 @@ class Regression:
         A section that is most of its loop's impedance acts through its admittance, so its step is taken in that.
         """
         model, loops, layout = self.model, self.loop_admittances, self.model.layout
-        change = layout.matrices(self.solution.step[model.spans[2]].reshape(model.network.z.shape))
+        change = layout.matrices(self.solution.step[model.spans.impedances].reshape(model.network.z.shape))
         length = 1 / max(1, 2 * np.abs(loops @ change).max())
         bend = np.eye(loops.shape[1]) - length * loops @ model.network.impedances @ loops @ change
         step = length * self.solution.step
-        step[model.spans[2]] = length * layout.terms(change @ np.linalg.inv(bend)).ravel()
+        step[model.spans.impedances] = length * layout.terms(change @ np.linalg.inv(bend)).ravel()
         return model.moved(step)
 
     def admit(self, elements: Index, signs: Real, phases: Mask, deviation: Real) -> Addition:
@@ -80,7 +80,7 @@ class Regression:
 
     @cached_property
     def short_record_errors(self) -> Real:
-        span, memory = self.model.spans[2], self.problem.memory
+        span, memory = self.model.spans.impedances, self.problem.memory
         if not memory:
             return np.zeros(len(self.model.network.z))
         left = self.solution.covariance.diagonal()[span].real / memory.covariance.diagonal()[span].real

@@ -36,7 +36,7 @@ def first_guesses(problem: Problem) -> Iterator[Model]:
     for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
         pairs = np.array([*tree, *loops])
         ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])
-        z = ohms[:, None] * (1 + 1j) * (layout.basis.sum(axis=1) == 1)
+        z = ohms[:, None] * (1 + 1j) * (layout.trace == 1)
         network = Network.without_sections(layout).with_sections(pairs, z)
         yield with_first_values(problem, Model(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
 

@@ -90,8 +90,8 @@ def _tried(point: Regression, batch: list[Edit], tolerance: float) -> Regression
     model = replace(point.model, network=network.only_sections(network.closed))
     with suppress(Diverged), watched():
         trial = descend(point.problem, model, point.noise, tolerance, _TRIAL_STEPS)
-        if trial.solution.decrement < 10 * tolerance and price(trial) - sum(edit.waived for edit in batch) < price(
-            point
-        ):
+        if trial.solution.decrement < 10 * tolerance and price(trial) - sum(
+            edit.from_warming for edit in batch
+        ) < price(point):
             return trial
     return None

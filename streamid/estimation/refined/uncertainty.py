@@ -37,7 +37,7 @@ class Uncertainty:
 def uncertainty(point: Regression, options: list[Edit], inflation: float, offset: Offset) -> Uncertainty:
     """`options` are the point's edits. `inflation` widens all that noise causes."""
     model, network = point.model, point.model.network
-    covariance, terms = inflation * point.solution.covariance, np.arange(len(model.parameters))[model.spans[2]]
+    covariance, terms = inflation * point.solution.covariance, np.arange(len(model.parameters))[model.spans.impedances]
     covariance[terms, terms] += np.abs(point.problem.model_error * network.z.ravel()) ** 2
 
     z, own = fitted_impedances(point)

@@ -23,10 +23,10 @@ class Capacitor:
 
     def fit(self, evidence: Evidence) -> Diagnosis:
         model = evidence.model
-        free, trace = terms(model, model.spans[1], [self.bus]), model.layout.basis.sum(axis=1)
+        free = terms(model, model.spans.shunts, [self.bus])
         deviation = np.full(len(free), np.abs(self.first).max())
         found = fit_step(evidence, model, free, deviation, self.first)
-        angle = angle_price(found.step.size[free] @ trace, found.step.variance[free] @ trace, 1j, _WIDTH)
+        angle = angle_price(*found.trace(free), 1j, _WIDTH)
         trial, nodes = found.trial, model.layout.bus_of == self.bus
         if not trial.fits:  # Its current is larger than any change that a young model has seen.
             current = nodes * evidence.z[len(nodes) :, 1] * np.abs(self.first).max()
@@ -38,7 +38,7 @@ class Capacitor:
 
 def propose(evidence: Evidence) -> Iterator[Capacitor]:
     model = evidence.model
-    steps = evidence.steps(model.spans[1], len(model.layout.basis))
+    steps = evidence.steps(model.spans.shunts, len(model.layout.basis))
     gains = steps.statistic - PRICES["capacitor"]
     for bus in shortlist(gains, 2):
         yield Capacitor(gains[bus], bus, through_loop(steps.estimate[bus], model.circuit.own[bus, :, bus], model))

@@ -20,6 +20,11 @@ class Stepped:
     step: Step
     trial: Trial
 
+    def trace(self, terms: Index) -> tuple[complex, float]:
+        """The step of the matrix with these terms, summed over the phases, and its variance."""
+        weights = self.model.layout.trace
+        return complex(self.step.size[terms] @ weights), float(self.step.variance[terms] @ weights)
+
 
 def shortlist(gains: Real, count: int = _SHORTLIST) -> list[int]:
     """Where the largest gains are, as far as they are above zero."""

@@ -23,13 +23,9 @@ class Impedance:
 
     def fit(self, evidence: Evidence) -> Diagnosis:
         model = evidence.model
-        free, trace = terms(model, model.spans[2], [self.section]), model.layout.basis.sum(axis=1)
+        free = terms(model, model.spans.impedances, [self.section])
         found = fit_step(evidence, model, free, np.full(len(free), np.abs(self.first).max()), self.first)
-        old, step, variance = (
-            model.parameters[free] @ trace,
-            found.step.size[free] @ trace,
-            found.step.variance[free] @ trace,
-        )
+        old, (step, variance) = model.parameters[free] @ model.layout.trace, found.trace(free)
         is_a_line = abs(step) < _LARGEST * abs(old) and (1 + step / old).real > -3 * np.sqrt(variance) / abs(old)
         return Diagnosis(
             score=found.trial.score + PRICES["impedance"] + angle_price(step, variance, old, _WIDTH),
@@ -43,7 +39,7 @@ class Impedance:
 
 def propose(evidence: Evidence) -> Iterator[Impedance]:
     model = evidence.model
-    steps = evidence.steps(model.spans[2], len(model.layout.basis))
+    steps = evidence.steps(model.spans.impedances, len(model.layout.basis))
     gains = steps.statistic - PRICES["impedance"]
     for section in shortlist(gains):
         element = model.network.vertices + section

@@ -60,7 +60,7 @@ def propose(evidence: Evidence) -> Iterator[Ratio]:
     # The step multiplies an output's prediction, but an input's reading.
     is_input = np.isin(np.arange(len(evidence.z)), model.ports.inputs)
     for is_older in (False, True):
-        steps, price = evidence.steps(model.spans[0], 1, is_older), PRICES["ratio"] + _OLDER * is_older
+        steps, price = evidence.steps(model.spans.gains, 1, is_older), PRICES["ratio"] + _OLDER * is_older
         gains = np.where(evidence.is_frozen, 0, steps.statistic - price)
         gains[list(evidence.excluded)] = 0
         for channel in shortlist(gains):

@@ -29,8 +29,8 @@ class Switching:
         network, typical = model.network, float(np.median(evidence.model.network.sizes))
         new = list(range(len(evidence.model.network.pairs), len(network.pairs)))
         lines, shunts = (
-            terms(model, model.spans[2], new),
-            terms(model, model.spans[1], _ends(model, [*self.toggled, *new])),
+            terms(model, model.spans.impedances, new),
+            terms(model, model.spans.shunts, _ends(model, [*self.toggled, *new])),
         )
         free = np.append(lines, shunts)
         deviation = np.append(np.full(len(lines), _LONGEST * typical), np.full(len(shunts), _charging(evidence)))
@@ -40,7 +40,7 @@ class Switching:
             step = through_loop(found.step.size[lines], model.circuit.own[element, :, element], model)
             model = replace(model, network=model.network.with_impedance(new[0], z + step))
             found = fit_step(evidence, model, free, deviation)
-        trace = np.tile(model.layout.basis.sum(axis=1), len(new))
+        trace = np.tile(model.layout.trace, len(new))
         z, variance = found.model.parameters[lines] @ trace, found.step.variance[lines] @ trace
         found.step.size[lines] = found.model.parameters[lines]
         closes = (~evidence.model.network.closed[list(self.toggled)]).any()
@@ -147,7 +147,7 @@ def _closing(model: Model, promise: float, opened: tuple[int, ...], pair: tuple[
 def _switched(model: Model, toggled: tuple[int, ...], tie: tuple[int, int] | None) -> Model:
     network = model.network.switched(list(toggled))
     if tie:
-        z = np.median(network.sizes) * np.exp(0.25j * np.pi) * (model.layout.basis.sum(axis=1) == 1)
+        z = np.median(network.sizes) * np.exp(0.25j * np.pi) * (model.layout.trace == 1)
         network = network.with_sections(np.array([tie]), z[None])
     return replace(model, network=network)
 

@@ -23,7 +23,7 @@ class Tap:
 
     def fit(self, evidence: Evidence) -> Diagnosis:
         model, phases = evidence.model, len(self.ratios) // 2
-        free = np.append(self.ratios, terms(model, model.spans[2], [self.section]))
+        free = np.append(self.ratios, terms(model, model.spans.impedances, [self.section]))
         deviation = _STEP * np.append(
             np.ones(2 * phases), np.full(len(free) - 2 * phases, model.network.sizes[self.section])
         )
@@ -45,6 +45,6 @@ def propose(evidence: Evidence) -> Iterator[Tap]:
     model = evidence.model
     if model.network.transformers.any():
         sections = np.flatnonzero(model.network.transformers).tolist()
-        ratios = np.arange(len(model.parameters))[model.spans[3]].reshape(len(sections), -1)
-        gains = evidence.steps(model.spans[3], ratios.shape[1]).statistic - PRICES["return"]
+        ratios = np.arange(len(model.parameters))[model.spans.ratios].reshape(len(sections), -1)
+        gains = evidence.steps(model.spans.ratios, ratios.shape[1]).statistic - PRICES["return"]
         yield from (Tap(*each) for each in zip(gains, sections, ratios, strict=True) if each[0] > 0)
