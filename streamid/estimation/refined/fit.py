@@ -15,7 +15,7 @@ from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.reduction import Reduction, reduction
 from streamid.estimation.refined.regression import TOLERANCE, Regression, descend
 from streamid.estimation.refined.start import first_guesses
-from streamid.estimation.refined.topology import search
+from streamid.estimation.refined.topology import NotRadial, search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.refined.warming import mean_offset
 
@@ -52,8 +52,8 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
         fits.append(fit)
     if not problem.memory and np.sum(~problem.junctions) > 1:  # Current needs a way in and a way out.
         with suppress(Diverged), watched():
-            for guess in first_guesses(problem):
-                if fit := _attempt(problem, guess):
+            for guess, radial in first_guesses(problem):
+                if fit := _attempt(problem, guess, radial):
                     fits.append(fit)
                     if not fit.uncertainty.is_stuck and not len(fit.misfit.unexplained):
                         break
@@ -73,9 +73,9 @@ def remember(problem: Problem, model: Model) -> Memory:
     )
 
 
-def _attempt(problem: Problem, model: Model) -> Fit | None:
-    with suppress(Diverged), watched():
-        point, options = search(problem, model)
+def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None:
+    with suppress(Diverged, NotRadial), watched():
+        point, options = search(problem, model, radial)
         if 0.002 < (spread := _voltage_spread(point)) < _CALIBRATED:
             point = descend(replace(problem, voltage_spread=spread), point.model)
         if point.solution.decrement < 10 * TOLERANCE:

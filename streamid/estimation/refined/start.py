@@ -16,8 +16,11 @@ from streamid.estimation.refined.topology import with_first_values
 _TUPLES_FOR_LOOPS = 4  # for each node. With fewer, most of the loops that the regressions show are noise.
 
 
-def first_guesses(problem: Problem) -> Iterator[Model]:
-    """The tree with each set of loops that the data suggest, and then alone.
+def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
+    """Each with whether it is for a radial search only.
+
+    The tree comes first, since most feeders are radial and a false loop is slow to be rid of. Then it comes with each
+    set of loops that the data suggest, and last alone again.
 
     Two neighbours' rows of the impedance matrix differ only by the line between them.
     """
@@ -30,15 +33,20 @@ def first_guesses(problem: Problem) -> Iterator[Model]:
         each = each - each[exists.argmax()]
         distance += differences(each @ each.conj().T).real * np.outer(exists, exists) / np.maximum(shared, 1)
     tree = _spanning_tree(problem, distance)
-    long = every = plain = Pairs()
-    if problem.moments.count > _TUPLES_FOR_LOOPS * nodes:
-        (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
-    for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
+
+    def guess(loops: Pairs) -> Model:
         pairs = np.array([*tree, *loops])
         ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])
         z = ohms[:, None] * (1 + 1j) * (layout.trace == 1)
         network = Network.without_sections(layout).with_sections(pairs, z)
-        yield with_first_values(problem, Model(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
+        return with_first_values(problem, Model(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
+
+    long = every = plain = Pairs()
+    if problem.moments.count > _TUPLES_FOR_LOOPS * nodes:
+        yield guess(()), True
+        (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
+    for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
+        yield guess(loops), False
 
 
 def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:

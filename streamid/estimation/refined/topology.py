@@ -21,17 +21,22 @@ _TRIAL_STEPS = 10
 _MOST_ROUNDS = 25  # of edits in one stage. A search that succeeds seldom takes 15.
 
 
-def search(problem: Problem, model: Model) -> tuple[Regression, list[Edit]]:
-    """The best fit that edits of this model lead to, and the edits of that one.
+class NotRadial(Exception):
+    """The best edit would close a loop."""
+
+
+def search(problem: Problem, model: Model, radial: bool = False) -> tuple[Regression, list[Edit]]:
+    """The best fit that edits of this model lead to, and the edits of that one. A `radial` search gives up at a tie.
 
     Against very little noise, every wrong network fits about equally badly, and the search would lose its way. So noise
     is added in proportion to the misfit, and taken away in stages.
     """
     added = 0 if problem.memory else _added_noise(problem, model, np.inf)
     while added:
-        model = _improved(descend(replace(problem, added_noise=added), model, tolerance=_ROUGH), _ROUGH)[0].model
+        point = descend(replace(problem, added_noise=added), model, tolerance=_ROUGH)
+        model = _improved(point, _ROUGH, radial)[0].model
         added = _added_noise(problem, model, added / 10)
-    return _improved(descend(problem, model), TOLERANCE)
+    return _improved(descend(problem, model), TOLERANCE, radial)
 
 
 def with_first_values(problem: Problem, guess: Model) -> Model:
@@ -46,13 +51,15 @@ def _added_noise(problem: Problem, model: Model, most: float) -> float:
     return added if added > 2 * problem.voltage_noise else 0
 
 
-def _improved(point: Regression, tolerance: float) -> tuple[Regression, list[Edit]]:
+def _improved(point: Regression, tolerance: float, radial: bool) -> tuple[Regression, list[Edit]]:
     failed: set[tuple[str, frozenset[int]]] = set()
     options = edits(point)
     for _ in range(_MOST_ROUNDS):
         batch = _compatible([each for each in options if (each.kind, each.vertices) not in failed])
-        if not batch or len(failed) >= _MOST_FAILURES:
+        if not batch or batch[0].gain < tolerance or len(failed) >= _MOST_FAILURES:
             break
+        if radial and batch[0].kind == "tie":
+            raise NotRadial
         while not (better := _tried(point, batch, tolerance)) and len(batch) > 1:
             batch = batch[: len(batch) // 4 + 1] if len(batch) > 2 else batch[:1]
         if better:
