@@ -68,6 +68,26 @@ class Baseline:
         turn = np.abs((reader @ (z[:, 1] - z[:, 0]) * voltages.conj()).imag) / self.scale[len(reader) :] ** 2
         return float(np.max(turn / limit))
 
+    def ratio_onset(self, samples: Sequence[Sample], excluded: Channels) -> int | None:
+        """The last good one of these tuples, if since then the residual's changes have followed one current's.
+
+        This is the generalised likelihood ratio test for a step of each current's gain at each time. It finds an error
+        that is too small for any one tuple to show.
+        """
+        z, nodes = self.read(samples, excluded)[:, ::-1], self.model.layout.nodes  # newest first
+        detector, changes = self._detector(excluded), -np.diff(z)
+        sizes = np.linalg.norm(detector[: self._rows, :nodes], axis=0)[:, None]
+        along, normal = detector.reshape(2, -1, len(z))[:, self._rows : self._rows + nodes] @ changes
+        saturation = np.linalg.norm(thresholds.SATURATION * sizes * changes[:nodes], axis=0)
+        deviation = np.sqrt(1 + np.abs(normal) ** 2 + saturation**2)
+        weights = [each.follows for each in samples[:0:-1]] / deviation
+        # A step moves the jump by the whole current, and each later change by that of the current.
+        along, jumps, slopes = along * weights, z[:nodes, :-1] * sizes * weights, changes[:nodes] * sizes * weights
+        score = (jumps.conj() * along)[:, 1:] + np.cumsum(slopes.conj() * along, axis=1)[:, :-1]
+        information = np.abs(jumps[:, 1:]) ** 2 + np.cumsum(np.abs(slopes) ** 2, axis=1)[:, :-1]
+        cost = np.max(np.abs(score) ** 2 / (information + 1e-100), axis=0)[thresholds.FAULT_PROOF - 2 :]
+        return len(cost) - 1 - int(cost.argmax()) if cost.max(initial=0) > thresholds.FAINT_ALARM else None
+
     def errors(self, z: Complex, channels: list[int], excluded: Channels, cov: Complex) -> tuple[Complex, Real]:
         """The errors (channel, column) of these channels that best explain `z`, and the cost that they explain."""
         reader = self.whitener(cov, excluded - set(channels)) @ self.model.constraint
@@ -110,7 +130,7 @@ class Baseline:
                 ~model.ports.driven[model.ports.rows],
                 np.arange(len(self.mean)) < model.layout.nodes,
             )
-            shares = thresholds.SWING / 4 * np.outer(is_voltage, is_current) + np.outer(~is_voltage, ~is_current) / 4
+            shares = thresholds.SWING / 4 * np.outer(is_voltage, is_current) + np.outer(~is_voltage, ~is_current) / 20
             both = reader, weights @ (model.constraint * shares)
             rows = np.vstack([np.eye(len(reader)), directions.conj().T])
             self._remember("detector", excluded, (np.vstack([rows @ each for each in both]),))

@@ -24,7 +24,7 @@ class Supposition:
     factors: Complex | None = None  # by which the suspect tuples' channels are corrected
     is_older: bool = False  # whether the step came before the last good tuple, which then needs the factors too
     ignored: Channels = frozenset()  # channels that say nothing any more
-    current: Complex | None = None  # that has begun to flow at the nodes, and may show what the fit has missed
+    stray: float = 0  # amperes that have begun to flow at some point which the model need not have
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,11 @@ class Evidence:
         z[list(supposed.ignored)] = self.baseline.mean[list(supposed.ignored), None]
         if after.dead.any():
             z[(after.dead[:, None] & self.baseline.without_voltage(z))[after.layout.bus_of_channel]] = 0
-        (jump, changes), count = self._covariances(after, z, supposed.current), int(self._follows.sum())
+        (jump, changes), count = self._covariances(after, z), int(self._follows.sum())
         # A dead bus has no residual, so that of a bus that dies or comes back jumps by the whole of its level.
         toggled = (after.dead != self.model.dead)[after.layout.bus_of[after.ports.rows]]
         jump = jump + self.baseline.level_covariance * np.outer(toggled, toggled)
+        jump = jump + supposed.stray**2 * self._of_a_stray_current if supposed.stray else jump
         weights = [self.baseline.whitener(cov, self.excluded | supposed.ignored) for cov in (jump, changes)]
         first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
         # A column of zeros keeps the block from being empty.
@@ -122,7 +123,9 @@ class Evidence:
             (later.residual, on[shared]),
         ]
         variance = np.append(self._variance(after), supposed.deviation**2)
-        solution = LeastSquares(blocks, np.diag(1 / variance), np.zeros(len(variance), complex))
+        precision = np.diag(1 / variance)
+        precision[after.spans.shunts, after.spans.shunts] += self._total_shunt_precision
+        solution = LeastSquares(blocks, precision, np.zeros(len(variance), complex))
 
         cost = sum(float(np.linalg.norm(residual) ** 2) for residual, _ in blocks) - solution.decrement
         spread = np.linalg.slogdet(jump)[1] + count * np.linalg.slogdet(changes)[1]
@@ -141,6 +144,24 @@ class Evidence:
         """For each suspect tuple but the first, whether the one before it came just before."""
         return np.diff([sample.t for sample in self.suspects]) < 1.5 * self.window
 
+    @cached_property
+    def _of_a_stray_current(self) -> Complex:
+        """(row, row): the covariance of the voltages' residual if one ampere is drawn at any one vertex."""
+        model, ports = self.model, self.model.ports
+        responses = model.circuit.response[: model.network.vertices].reshape(-1, model.layout.nodes)[:, ports.rows]
+        responses = responses * ~ports.driven[ports.rows]
+        return responses.T @ responses.conj() / model.network.vertices
+
+    @cached_property
+    def _total_shunt_precision(self) -> Real:
+        """Single shunts are known poorly. Their sum moves only by what the currents have shown, as a capacitor's step."""
+        baseline, ports, layout = self.baseline, self.model.ports, self.model.layout
+        sums = ports.driven[ports.rows]
+        if not layout.metered.all():
+            return np.zeros((len(self.banks),) * 2)
+        variance = 4 * baseline.noise.levels.diagonal()[sums].real.max() / baseline.scale[layout.nodes :].max() ** 2
+        return np.kron(np.ones((layout.buses,) * 2), np.eye(len(layout.basis))) / (variance + self.banks.max() ** 2)
+
     def _variance(self, model: Model) -> Real:
         """Of each parameter about the baseline's value, at this moment."""
         variance = np.full(len(model.parameters), 1e-30)
@@ -150,14 +171,12 @@ class Evidence:
         variance[model.spans.impedances] += np.abs(thresholds.SWING / 2 * model.network.z.ravel()) ** 2
         return variance
 
-    def _covariances(self, model: Model, z: Complex, current: Complex | None) -> tuple[Complex, Complex]:
+    def _covariances(self, model: Model, z: Complex) -> tuple[Complex, Complex]:
         """Of the jump and of each change: the noise, the lines' warming meanwhile, and what the fit may lack."""
         baseline, ports, network = self.baseline, model.ports, model.network
         elapsed = max(abs(self.suspects[0].t - self.before.t), self.window)
         fewest = min(sample.frames for sample in (self.before, *self.suspects))
-        changes = np.diff(z)
-        changes[: model.layout.nodes, 0] += 0 if current is None else current
-        leverage, volts = baseline.leverage(changes), ~ports.driven[ports.rows]
+        leverage, volts = baseline.leverage(np.diff(z)), ~ports.driven[ports.rows]
 
         flows = model.circuit.state[network.vertices :] @ z[ports.inputs, 1:]
         drops = np.einsum("ept,epn->ent", network.impedances @ flows, model.circuit.response[network.vertices :])

@@ -102,12 +102,15 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
             return Monitoring((*state.pending[:-1], sample))
         known.learn(state.pending)
         return Suspecting(before, (sample,))
+    window = round(sample.t / known.setup.config.window)
     if len(pending) > thresholds.LAG:
         known.learn(pending[:1])
-        is_due = round(sample.t / known.setup.config.window) % thresholds.DRIFT_EVERY == 0
-        if is_due and baseline.drift(pending[0], sample, excluded) > 1:
+        if window % thresholds.DRIFT_EVERY == 0 and baseline.drift(pending[0], sample, excluded) > 1:
             return _decide(Suspecting(pending[0], pending[1:]), known)
         pending = pending[1:]
+    if window % thresholds.RATIO_EVERY == 0 and (onset := _ratio_onset(pending, known)) is not None:
+        known.learn(pending[: onset + 1])
+        return _decide(Suspecting(pending[onset], pending[onset + 1 :]), known)
     if excluded:
         return Monitoring(_after_recoveries(pending, known))
     if known.epoch.tuples + len(pending) >= known.epoch.due:
@@ -121,8 +124,9 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
 def _suspect(state: Suspecting, sample: Sample, known: Knowledge) -> State:
     longer = replace(state, suspects=(*state.suspects, sample))
     if _has_returned(state.before, state.suspects[-1], sample, known):
-        # A wrong ratio vanishes too when its load goes off, and that is just what tells which channel it is.
-        if len(state.suspects) < 2 or not any(each.factors for each in _isolated(longer, known, (0,))[0][:1]):
+        # A wrong ratio or a new tie vanishes too when its current does, and that is just what tells it from others.
+        best = _isolated(longer, known, (0,))[0][:1] if len(state.suspects) > 1 else []
+        if not any(each.factors or each.model for each in best):
             known.epoch.outliers += len(state.suspects)
             return Monitoring((sample,))
         return _decide(longer, known)
@@ -187,6 +191,16 @@ def _isolated(state: Suspecting, known: Knowledge, skips: Sequence[int]) -> tupl
                     return ranked, state.suspects[skipped:]
                 found = found if found[0] else (ranked, state.suspects[skipped:])
     return found
+
+
+def _ratio_onset(pending: tuple[Sample, ...], known: Knowledge) -> int | None:
+    """The last good tuple, once those since show a wrong ratio beyond doubt, although none of them was an outlier."""
+    if (onset := known.baseline.ratio_onset(pending, known.channels.excluded)) is not None:
+        with suppress(Diverged), watched():
+            evidence = known.evidence(pending[onset], pending[onset + 1 :])
+            if not evidence.is_normal and (ranked := isolate(evidence)) and all(each.factors for each in ranked):
+                return onset
+    return None
 
 
 def _is_normal(before: Sample, sample: Sample, known: Knowledge) -> bool:

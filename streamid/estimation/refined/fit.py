@@ -64,13 +64,10 @@ def remember(problem: Problem, model: Model) -> Memory:
     """What the data say of this network as it is, with all the doubt that they leave."""
     point = descend(problem, model)
     fit = _assessed(point, edits(point))
-    errors, covariance = fit.uncertainty, fit.misfit.inflation * point.solution.covariance
-    terms = np.arange(len(covariance))[point.model.spans.impedances]
-    covariance[terms, terms] += ((point.short_record_errors[:, None] * point.model.network.z.real) ** 2).ravel()
+    errors, (lasting, covariance) = fit.uncertainty, point.lasting
     data = problem.scale, problem.idle, point.swing, problem.excitation
-    return Memory(
-        point.model, covariance, point.noise, *data, errors.doubtful, errors.off_the_line, fit.offset, problem.count
-    )
+    doubts = errors.doubtful, errors.off_the_line, fit.offset
+    return Memory(lasting, fit.misfit.inflation * covariance, point.noise, *data, *doubts, problem.count)
 
 
 def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None:
@@ -84,9 +81,10 @@ def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None
 
 
 def _assessed(point: Regression, options: list[Edit]) -> Fit:
-    shape, offset = misfit(point), mean_offset(point.problem, point.model, point.swing)
-    errors, network = uncertainty(point, options, shape.inflation, offset), point.model.network
-    mean = replace(point.model, network=replace(network, z=network.z + offset.share * network.z.real))
+    lasting = point.lasting[0]
+    shape, offset = misfit(point), mean_offset(point.problem, lasting, point.swing)
+    errors, network = uncertainty(point, options, shape.inflation, offset), lasting.network
+    mean = replace(lasting, network=replace(network, z=network.z + offset.share * network.z.real))
     return Fit(point, shape, errors, reduction(mean, errors), mean, offset)
 
 

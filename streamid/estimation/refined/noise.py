@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.linalg import cholesky, eigh, solve_triangular
 
-from streamid.arrays import Complex, Real
+from streamid.arrays import Complex, Mask, Real
+from streamid.estimation.refined.least_squares import differences
 from streamid.estimation.refined.model import Model, Ports
 
 
@@ -56,6 +57,16 @@ class Noise:
         least = min(1, max(ratios[0], 0) / by_chance, ratios.mean() * (1 + 3 / np.sqrt(rows * self.count)))
         # A few tuples cannot show that the residual is white, and to take it for that is the dangerous mistake.
         return float(max(1 - least**2, min(2 - (self.count - rows) / (2 * rows + 10), 1)))
+
+    def of_the_mean(self, volts: Mask) -> Complex:
+        """How far the residual's level may be off. `volts` are the rows of the voltages.
+
+        Days of data are too few samples of the sensors' drift to show it in every direction. So each voltage gets one
+        of its own, of the size by which a voltage typically drifts from the one most like it.
+        """
+        apart = differences((self.levels - self.changes)[np.ix_(volts, volts)]).real
+        np.fill_diagonal(apart, np.inf)
+        return self.levels + np.diag(volts * max(np.median(apart.min(axis=1)), 0) if volts.sum() > 1 else 0 * volts)
 
     def across(self, tuples: float) -> Complex:
         """A bound on the covariance of the residual's change over so many tuples.

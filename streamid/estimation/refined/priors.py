@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 from streamid.arrays import Complex, Real
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.warming import time_of_day
 
 _OFF_NOMINAL = 0.1  # how far a power transformer's ratio may be from its nominal one
 _PINNED = 1e6  # times the precision of its prior, for what is held fixed
@@ -26,6 +27,9 @@ def prior(problem: Problem, model: Model) -> tuple[Complex, Complex]:
     mean[spans.ratios] = 1
     if memory := problem.memory:
         mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
+        causes = time_of_day(problem, model)
+        pull = precision @ causes  # The Woodbury identity adds their covariance.
+        precision = precision - pull @ np.linalg.solve(np.eye(pull.shape[1]) + causes.conj().T @ pull, pull.conj().T)
     return precision, mean - model.parameters
 
 

@@ -10,7 +10,7 @@ from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.warming import own_errors, short_record_errors, swing
+from streamid.estimation.refined.warming import own_errors, swing, time_of_day
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
 
@@ -33,9 +33,10 @@ class Regression:
         dead = model.constraint[:, model.dead[model.layout.bus_of_channel]]
         self.count = problem.moments.count / optimism
         self.whitener = whitener(cov, dead)
+        level = self.noise.of_the_mean(~ports.driven[ports.rows]) + added
         self.views = (
             Sensitivity(model, self.whitener, np.sqrt(self.count) * problem.regression.factor),
-            Sensitivity(model, whitener(self.noise.levels + added, dead), problem.moments.mean[:, None]),
+            Sensitivity(model, whitener(level, dead), problem.moments.mean[:, None]),
         )
         blocks = [(view.residual, view.of_parameters()) for view in self.views]
         for _, derivatives in blocks:  # A channel that holds only noise tells nothing of its gain.
@@ -79,13 +80,18 @@ class Regression:
         return own_errors(self.problem, self.model, self.swing)
 
     @cached_property
-    def short_record_errors(self) -> Real:
-        span, memory = self.model.spans.impedances, self.problem.memory
-        if not memory:
-            return np.zeros(len(self.model.network.z))
-        left = self.solution.covariance.diagonal()[span].real / memory.covariance.diagonal()[span].real
-        renewed = np.clip(1 - left, 0, 1).reshape(self.model.network.z.shape).max(axis=1)
-        return short_record_errors(self.problem, self.swing, renewed)
+    def lasting(self) -> tuple[Model, Complex]:
+        """The model without what the time of day has done to it since the memory, and its parameters' covariance.
+
+        With the prior covariance C + T of the fitted values, the share T (C + T)⁻¹ of their step is the hour's.
+        """
+        if not self.problem.memory:
+            return self.model, self.solution.covariance
+        (precision, to_mean), causes = prior(self.problem, self.model), time_of_day(self.problem, self.model)
+        passing = causes @ (causes.conj().T @ precision)
+        stays = np.eye(len(passing)) - passing
+        covariance = stays @ (self.solution.covariance @ stays.conj().T + causes @ causes.conj().T)
+        return self.model.moved(passing @ to_mean), covariance
 
     @property
     def largest_impedance(self) -> float:

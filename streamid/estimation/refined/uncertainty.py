@@ -37,7 +37,7 @@ class Uncertainty:
 def uncertainty(point: Regression, options: list[Edit], inflation: float, offset: Offset) -> Uncertainty:
     """`options` are the point's edits. `inflation` widens all that noise causes."""
     model, network = point.model, point.model.network
-    covariance, terms = inflation * point.solution.covariance, np.arange(len(model.parameters))[model.spans.impedances]
+    covariance, terms = inflation * point.lasting[1], np.arange(len(model.parameters))[model.spans.impedances]
     covariance[terms, terms] += np.abs(point.problem.model_error * network.z.ravel()) ** 2
 
     z, own = fitted_impedances(point)
@@ -72,8 +72,7 @@ def _systematic(point: Regression, offset: Offset) -> Complex:
         ratio, phase = (np.sqrt(weights**2 @ variance) for variance in model.layout.error_variances)
         rows += [ratio * row, 1j * phase * row]
     warming = np.zeros((1 + len(network.z), len(model.parameters)), complex)
-    own = np.hypot(point.own_errors, point.short_record_errors)
-    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), np.diag(own)])
+    shares = np.vstack([np.full(len(network.z), np.sqrt(offset.variance)), np.diag(point.own_errors)])
     warming[:, impedances] = (shares[:, :, None] * network.z.real).reshape(len(warming), -1)
     return np.vstack([rows, warming])
 

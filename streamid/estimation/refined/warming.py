@@ -15,6 +15,7 @@ _LARGEST_SWING = 0.1  # ±35 K over a year
 _COMMON = 0.7  # for all lines alike, until the data tell
 _OWN = 0.2  # for each line on its own, since its load has its own hours,
 _BURSTS = 2.8  # and more for each share of its current that changes from tuple to tuple: each burst of load warms it
+_OWN_HOURS = 0.4  # and for each line at any one hour, beside all the others
 
 # A line's temperature follows its load within about this many seconds. Over windows as long, a rise of the current
 # brings a rise of the resistance with it, which the fit cannot tell from more resistance: by up to so many swings.
@@ -46,13 +47,17 @@ def own_errors(problem: Problem, model: Model, swing: float) -> Real:
     return swing * np.hypot(_OWN, _BURSTS * np.minimum(np.sqrt(changes) / (sizes + 1e-100), 0.5))
 
 
-def short_record_errors(problem: Problem, swing: float, renewed: Real) -> Real:
-    """For each section, the same for having been seen during a part of the day only, as a line that has just closed.
+def time_of_day(problem: Problem, model: Model) -> Complex:
+    """(parameter, cause): by how much the resistances in the tuples since the memory may differ from their means.
 
-    The mean of a daily cycle over a time T still swings by sinc(T / day). `renewed` is the share of what is known of
-    each section that comes from the tuples since the memory.
+    The first cause warms all lines, and each other cause one. Over a time T, the mean of a daily cycle still swings by
+    sinc(T / day). The causes have unit complex variance, of which half is real.
     """
-    return renewed * swing * np.sinc(min(problem.moments.count * problem.window / _DAY, 1))
+    network, swing = model.network, problem.memory.swing if problem.memory else 0
+    shares = np.column_stack([np.ones(len(network.z)), _OWN_HOURS * np.eye(len(network.z))])
+    causes = np.zeros((len(model.parameters), shares.shape[1]), complex)
+    causes[model.spans.impedances] = (network.z.real[:, :, None] * shares[:, None]).reshape(-1, shares.shape[1])
+    return causes * np.sqrt(2) * swing * np.sinc(min(problem.moments.count * problem.window / _DAY, 1))
 
 
 def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:

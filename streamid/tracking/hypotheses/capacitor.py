@@ -27,10 +27,10 @@ class Capacitor:
         deviation = np.full(len(free), np.abs(self.first).max())
         found = fit_step(evidence, model, free, deviation, self.first)
         angle = angle_price(*found.trace(free), 1j, _WIDTH)
-        trial, nodes = found.trial, model.layout.bus_of == self.bus
+        trial = found.trial
         if not trial.fits:  # Its current is larger than any change that a young model has seen.
-            current = nodes * evidence.z[len(nodes) :, 1] * np.abs(self.first).max()
-            trial = evidence.trial(Supposition(found.model, free, deviation, current=current))
+            amperes = np.abs(self.first).max() * evidence.baseline.scale[model.layout.nodes :].max()
+            trial = evidence.trial(Supposition(found.model, free, deviation, stray=amperes))
         return Diagnosis(
             score=trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD), fits=trial.fits, step=found.step
         )

@@ -60,11 +60,13 @@ class Switching:
         )
 
     def _neighbours(self, model: Model) -> Iterator["Switching"]:
-        """With one end of the tie, or the opening, moved along by one section."""
+        """With one end of the tie, or the opening, moved along by one section, and without the tie."""
         network, linked = model.network, model.network.adjacency()
         opened = tuple(each for each in self.toggled if network.closed[each])
         closed = tuple(each for each in self.toggled if not network.closed[each])
         if (tie := self.tie or (tuple(network.pairs[closed[0]].tolist()) if closed else None)) and not model.dead.any():
+            if opened:
+                yield Switching(0, opened)
             for stays, moves in (tie, tie[::-1]):
                 for end in np.flatnonzero(linked[moves] & ~linked[stays]).tolist():
                     if end != stays:
