@@ -176,7 +176,9 @@ class Evidence:
         baseline, ports, network = self.baseline, model.ports, model.network
         elapsed = max(abs(self.suspects[0].t - self.before.t), self.window)
         fewest = min(sample.frames for sample in (self.before, *self.suspects))
-        leverage, volts = baseline.leverage(np.diff(z)), ~ports.driven[ports.rows]
+        # That of the later changes is the same for all hypotheses, or ignoring a large load would be a gain in itself.
+        leverage = baseline.leverage(np.column_stack([z[:, 1] - z[:, 0], np.diff(self.z[:, 1:])]))
+        volts = ~ports.driven[ports.rows]
 
         flows = model.circuit.state[network.vertices :] @ z[ports.inputs, 1:]
         drops = np.einsum("ept,epn->ent", network.impedances @ flows, model.circuit.response[network.vertices :])

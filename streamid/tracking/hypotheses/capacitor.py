@@ -27,10 +27,10 @@ class Capacitor:
         deviation = np.full(len(free), np.abs(self.first).max())
         found = fit_step(evidence, model, free, deviation, self.first)
         angle = angle_price(*found.trace(free), 1j, _WIDTH)
-        trial = found.trial
-        if not trial.fits:  # Its current is larger than any change that a young model has seen.
-            amperes = np.abs(self.first).max() * evidence.baseline.scale[model.layout.nodes :].max()
-            trial = evidence.trial(Supposition(found.model, free, deviation, stray=amperes))
+        # Its current may be larger than any change that a young model has seen, and show where that model is wrong.
+        amperes = np.abs(self.first).max() * evidence.baseline.scale[model.layout.nodes :].max()
+        elsewhere = evidence.trial(Supposition(found.model, free, deviation, stray=amperes))
+        trial = min(found.trial, elsewhere, key=lambda each: (not each.fits, each.score))
         return Diagnosis(
             score=trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD), fits=trial.fits, step=found.step
         )

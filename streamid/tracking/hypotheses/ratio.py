@@ -9,7 +9,7 @@ from streamid.formats.events import FaultKind
 from streamid.tracking.diagnosis import Diagnosis, Step
 from streamid.tracking.evidence import Evidence, Supposition, angle_price
 from streamid.tracking.hypotheses.fitting import shortlist
-from streamid.tracking.thresholds import PRICES, SATURATION
+from streamid.tracking.thresholds import ALARM, PRICES, SATURATION
 
 _WIDTH = 0.1  # radians, by which the error may differ from a real one
 _OTHER_ANGLE = 8  # what any other angle costs at most
@@ -44,7 +44,7 @@ class Ratio:
             self.channel >= len(factors) // 2 and abs(np.angle(factor)) > 3 * abs(abs(factor) - 1) and not self.is_exact
         )
         return Diagnosis(
-            score=trial.score + self.price + angle,
+            score=trial.score + self.price + angle + self._price_of_missing(evidence, factor),
             fits=trial.fits,
             blames=("device", evidence.model.layout.bus_of_channel[self.channel]),
             step=Step(step, variances),
@@ -53,6 +53,13 @@ class Ratio:
             else {self.channel: kind},
             factors={} if is_clock else {self.channel: factor},
         )
+
+    def _price_of_missing(self, evidence: Evidence, factor: complex) -> float:
+        """An older error is unlikely if it is large enough in the last good tuple to have raised an alarm."""
+        if not self.is_older or self.is_exact:
+            return 0
+        error = evidence.model.constraint[:, self.channel] * evidence.z[self.channel, 0] * (factor - 1)
+        return min(float(np.linalg.norm(evidence.normal.after[1].whitener @ error)) ** 2 / ALARM, PRICES["ratio"])
 
 
 def propose(evidence: Evidence) -> Iterator[Ratio]:
