@@ -9,6 +9,8 @@ import numpy as np
 from streamid_sim.outdoors import Outdoors
 from streamid_sim.scenario import Step
 
+Placement = int | tuple[str, ...]  # so many loaded buses at random, or these
+
 
 class Stream(IntEnum):
     """Each has random numbers of its own, so switching one effect leaves the others as they are.
@@ -25,6 +27,7 @@ class Stream(IntEnum):
     CLOCKS = 8
     VOLTAGE_DRIFT = 9
     GAPS = 10
+    METERS = 11
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,8 @@ class Conditions:
     wander: float = 0  # the standard deviation of each channel's slow error, in the same terms
     transformer_class: float = 0  # percent
     junctions: bool = False  # whether buses without injection have a μPMU
+    meters: Placement | None = None  # that see an injection, besides the source's. Default: every load has one,
+    through: Placement = 0  # unless there are some that see the current in the line
     scenario: tuple[Step, ...] = ()
     outdoors: Outdoors = Outdoors()  # noqa: RUF009 (it is frozen)
 

@@ -16,6 +16,7 @@ from streamid_sim.conditions import Conditions, Stream
 from streamid_sim.gaps import in_gap
 from streamid_sim.grid import Grid
 from streamid_sim.means import Means
+from streamid_sim.meters import place
 from streamid_sim.operation import Operation
 from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.profiles import DAY
@@ -51,10 +52,11 @@ class Feed:
         if not grid.solar.any():
             grid = replace(grid, solar=0.6 * grid.load.real * (rng.random(len(grid.buses)) < conditions.solar))
         self.grid = grid
-        self.measured = np.arange(len(grid.buses)) if conditions.junctions else grid.injecting
+        self.measured, through = place(grid, conditions)
+        self.through = [grid.buses[k] for k in through]
         self.buses = [grid.buses[k] for k in self.measured]
         self._script = Script(conditions.scenario, grid, self.buses)
-        self._operation = Operation(grid, self._script, conditions)
+        self._operation = Operation(grid, self._script, conditions, through)
         self._means = Means(self._operation, self._script, conditions)
         self.y = self.y_at(0)
 

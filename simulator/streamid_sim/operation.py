@@ -9,6 +9,7 @@ from streamid.arrays import Complex, Index, Real
 from streamid_sim import profiles, regulation, temperature, varying_flow
 from streamid_sim.conditions import Conditions, Stream
 from streamid_sim.grid import Grid
+from streamid_sim.meters import arriving
 from streamid_sim.profiles import DAY
 from streamid_sim.regulation import TapChanger
 from streamid_sim.scenario import Script
@@ -42,7 +43,9 @@ class _Midnight:
 class Operation:
     """Any day can be had again, and from any thread: only the state at each midnight is kept."""
 
-    def __init__(self, grid: Grid, script: Script, conditions: Conditions) -> None:
+    def __init__(self, grid: Grid, script: Script, conditions: Conditions, through: Index) -> None:
+        """The nodes `through` have a meter that sees the current in the line."""
+        self._through = through
         self.grid, self._script, self._conditions = grid, script, conditions
         self.steps = max(1, round(DAY / conditions.step))
         self.step = DAY / self.steps
@@ -86,12 +89,15 @@ class Operation:
             impedance = None if day.impedance is None else day.impedance[now]
             grid, shunts = self._script.grids[k], self._shunts(self._clock[now])
             v[now], i[now] = varying_flow.solve(grid, day.power[now], day.source[now], shunts, impedance)
+            i[np.ix_(now, self._through)] = arriving(grid, self._through, v[now], impedance)
         return v, i
 
     @cached_property
-    def peak_injections(self) -> Real:
-        """Each node's largest amperes on a typical day."""
-        return np.abs(self._typical_flow(self.grid)[1]).max(axis=0)
+    def peak_currents(self) -> Real:
+        """Each node's largest metered amperes on a typical day."""
+        v, i = self._typical_flow(self.grid)
+        i[:, self._through] = arriving(self.grid, self._through, v)
+        return np.abs(i).max(axis=0)
 
     def _powers(self, steps: int, rng: np.random.Generator) -> tuple[Complex, Complex]:
         demand = profiles.households if self._conditions.profile == "households" else profiles.white

@@ -33,8 +33,8 @@ def score(result: Result, feed: Feed) -> Score:
     source = feed.grid.buses[feed.grid.slack[0]]
     true_groups, groups = (
         {frozenset(pair): [pair] for pair in pairs}
-        if feed.conditions.junctions
-        else _by_meters(pairs, source, feed.buses)
+        if feed.conditions.junctions and len(feed.buses) == len(feed.grid.buses)
+        else by_meters(pairs, source, feed.buses)
         for pairs in (lines, found)
     )
     errors, deviations = [], []
@@ -51,7 +51,7 @@ def score(result: Result, feed: Feed) -> Score:
     return Score(np.array(errors), np.array(deviations).reshape(-1, 2), false, len(true_groups.keys() - groups.keys()))
 
 
-def _by_meters(pairs: Iterable[Pair], source: str, meters: list[str]) -> dict[frozenset[str], list[Pair]]:
+def by_meters(pairs: Iterable[Pair], source: str, meters: list[str]) -> dict[frozenset[str], list[Pair]]:
     """A section that closes a loop is in no group."""
     at, groups, seen = defaultdict(list), defaultdict(list), {source}
     for a, b in pairs:

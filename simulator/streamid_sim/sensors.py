@@ -46,7 +46,7 @@ class Sensors:
     def _low_load_errors(self, i: Complex) -> Complex:
         """ε ((|I| / peak)^−0.35 − 1) (time, node), where ε (node) holds each current transformer's ratio and phase."""
         draws = self._conditions.rng(Stream.SATURATION).random((len(self._measured), 2))
-        peak = np.maximum(self._operation.peak_injections[self._measured], 1e-12)
+        peak = np.maximum(self._operation.peak_currents[self._measured], 1e-12)
         growth = np.clip(np.abs(i) / peak, _LOWEST_LOAD, 1) ** _LOW_LOAD_EXPONENT - 1
         return growth * (draws * _MOST_LOW_LOAD_ERROR).view(complex)[:, 0]
 

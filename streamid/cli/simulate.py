@@ -23,13 +23,14 @@ from streamid.cli.common import (
     time_flag,
 )
 from streamid.config import KafkaConfig, load_config, parse_section, split_address
+from streamid.config.feeder import key_of
 from streamid.errors import StreamidError, needs_extra, quoted
 from streamid.formats.drops import Drops
 from streamid.formats.survey import default_buses
 
 if TYPE_CHECKING:
     from streamid_sim.delivery import Timed
-    from streamid_sim.feed import Block
+    from streamid_sim.feed import Block, Feed
     from streamid_sim.outdoors import Outdoors
     from streamid_sim.pmu import Concentrator
 
@@ -55,6 +56,10 @@ def _share(text: str) -> object:
 
 def _effect(text: str, unit: str, usual: float) -> object:
     return Option(metavar=f"on|off|{unit}", help=f"{text} 'on' is {usual:g}.")
+
+
+def _placement(text: str) -> object:
+    return Option(metavar="N|BUS,BUS", help=f"{text} A number picks loaded buses at random.")
 
 
 def simulate(
@@ -87,6 +92,8 @@ def simulate(
     phases: Annotated[Phases, Option(help="One balanced phase, or three unbalanced ones.")] = Phases.positive,
     laterals: Annotated[float, _share("With --phases abc, the share of short laterals that lose a phase.")] = 0.3,
     junctions: Annotated[bool, Option("--junctions", help="Measure the buses without injection too.")] = False,
+    meters: Annotated[str | None, _placement("Measure only the source and these injections.")] = None,
+    through: Annotated[str | None, _placement("Measure the current in the line that arrives at these buses.")] = None,
     concentrated: Annotated[bool, Option("--concentrated", help="One message a frame, not one a μPMU.")] = False,
     loss: Annotated[float, _share("The share of messages lost.")] = 0,
     late: Annotated[float, _share("The share of messages delayed.")] = 0,
@@ -129,7 +136,7 @@ def simulate(
     seconds = _span("--duration", duration, 0.001) if duration else math.inf
 
     from streamid_sim import files
-    from streamid_sim.delivery import Delivery, channel_names, messages
+    from streamid_sim.delivery import Delivery, messages
     from streamid_sim.feed import Conditions, Feed, outdoor_conditions
     from streamid_sim.pmu import Concentrator
     from streamid_sim.scenario import load_scenario
@@ -171,6 +178,8 @@ def simulate(
         wander=wander,
         transformer_class=preset.transformer_class if transformer_class is None else transformer_class,
         junctions=junctions,
+        meters=None if meters is None else _buses(meters),
+        through=_buses(through or "0"),
         scenario=load_scenario(scenario) if scenario else (),
         outdoors=effects,
     )
@@ -194,8 +203,8 @@ def simulate(
             f"Wrote the {'mean' if effects.moves_lines else 'true'} Y of {len(feed.buses)} nodes to {truth}", flush=True
         )
         blocks = _with_progress(feed.blocks(seconds), conditions.start, seconds)
-        if not out:
-            _print_feeder(name, channel_names(feed.buses, delivery.three_phase), delivery.three_phase)
+        if not out or feed.through:
+            _print_feeder(name, feed, delivery.three_phase)
         if form == ".c37":
             _as_concentrator(
                 Concentrator(feed.buses, delivery.three_phase, 1 / period if period else rate), blocks, out, pmu, factor
@@ -238,10 +247,23 @@ def _is_on(flag: str, text: str) -> bool:
     return text == "on"
 
 
-def _print_feeder(name: str, channels: list[str], three_phase: bool) -> None:
-    buses = default_buses(channels)
+def _buses(text: str) -> int | tuple[str, ...]:
+    return (
+        int(text)
+        if text.isascii() and text.isdigit()
+        else tuple(bus.strip() for bus in text.removesuffix(",").split(","))
+    )
+
+
+def _print_feeder(name: str, feed: "Feed", three_phase: bool) -> None:
+    from streamid_sim.delivery import channel_names
+
+    buses = default_buses(channel_names(feed.buses, three_phase))
     lines = [f"[feeders.{json.dumps(name)}]", f"buses = {json.dumps(list(buses))}", *['phases = "abc"'] * three_phase]
     lines += [f"bus.{json.dumps(bus)}.phases = {json.dumps(own['phases'])}" for bus, own in buses.items() if own]
+    for channel in channel_names(feed.through, three_phase)[1::2]:
+        bus, _, current = channel.rpartition(".")
+        lines.append(f"bus.{json.dumps(bus)}.{key_of('through', current[1:])} = {json.dumps(channel)}")
     print("For the daemon:", "", *lines, "", sep="\n", flush=True)
 
 
