@@ -11,8 +11,9 @@ from streamid.estimation.moments import Moments
 from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.fit import refine
 from streamid.estimation.refined.layout import Layout
-from streamid.estimation.refined.model import Model, Ports, Sensitivity
+from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.network import Network
+from streamid.estimation.refined.ports import Ports, Unmetered
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.topology import search
 from streamid_sim.feed import Conditions, Feed
@@ -127,15 +128,6 @@ def test_a_short_record_is_right_or_says_why_not(duration, seed):
     assert honest(result, source.y, source.buses) < 0.15 if result.status == "ok" else result.reasons
 
 
-def test_an_unmetered_load_is_placed():
-    source, record = minutes((12, 0, "overhead"), 8 * HOUR)
-    keep = np.arange(12) != 6
-    result = streamid.identify(record.v[:, keep], record.i[:, keep], buses=np.array(source.buses)[keep].tolist())
-    assert result.status == "unreliable"
-    assert "unmetered load" in result.reasons[0]
-    assert any(f"near b{bus}" in result.reasons[0] for bus in np.flatnonzero(source.y[6]))
-
-
 def test_loads_that_move_together_are_named():
     network, rng = grid((6, 0, "overhead")), np.random.default_rng(0)
     i = -np.outer(rng.uniform(0.5, 1, 300), network.load.conj() / 11_500)
@@ -171,18 +163,21 @@ def test_a_warm_start_finds_a_line_that_its_model_lacks():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_derivatives_are_those_of_the_prediction(seed):
-    """On random meshes in one or three phases, with a transformer, a hidden junction and a bus without a meter."""
+    """On random meshes in one or three phases, with a transformer, a hidden junction and every kind of meter."""
     rng, phases = np.random.default_rng(seed), np.ones((5, 1 + 2 * (seed % 2)), bool)
     phases[4, 1:] = False
     nodes = int(phases.sum())
-    layout = Layout(phases, np.nonzero(phases)[0] != 3, np.array([2, 1, 1, 1, 1]) + 0j, *np.ones((2, 2 * nodes)))
+    bus_of, base = np.nonzero(phases)[0], np.array([2, 1, 1, 1, 1]) + 0j
+    layout = Layout(phases, bus_of != 3, base, *np.ones((2, 2 * nodes)), bus_of == 1)
 
     def random(*shape):
         return rng.normal(size=(*shape, 2)).view(complex)[..., 0]
 
     pairs, terms = np.array([[0, 1], [1, 5], [5, 2], [5, 3], [2, 3], [2, 4]]), len(layout.basis)
     network = Network.without_sections(layout).with_junction(phases[0], 1).with_sections(pairs, 3 + random(6, terms))
-    model = Model(Ports(layout, np.isin(layout.bus_of, (0, 3))), network, np.zeros(2 * nodes, complex))
+    upstream = np.where(bus_of == 2, np.arange(nodes) - phases.shape[1], -1)
+    ports = Ports(layout, np.isin(bus_of, (0, 3)), Unmetered(upstream, *random(2, 3, nodes)) if seed > 1 else None)
+    model = Model.of(ports, network, np.zeros(2 * nodes, complex))
     model = model.moved(0.03 * random(len(model.parameters)))
     data, whitener = random(2 * nodes, 4), random(*[len(model.ports.rows)] * 2)
     slopes, step = Sensitivity(model, whitener, data).of_parameters(), 1e-6 * random(len(model.parameters))

@@ -16,6 +16,14 @@ Terms = str | tuple[str, ...] | None
 UNITS = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3}
 
 
+def key_of(kind: str, phase: str) -> str:
+    """A bus's key for `v`, `i` or `through` in one phase, or without a phase."""
+    return f"{kind}_{phase}" if phase and len(kind) > 1 else kind + phase
+
+
+_KEYS = {kind: [key_of(kind, phase) for phase in ("", *"abc")] for kind in ("v", "i", "through")}
+
+
 class ChannelConfig(Section, frozen=True, kw_only=True):
     unit: Literal["V", "kV", "A", "kA"] = "V"
     angle_unit: Literal["deg", "rad"] | None = None
@@ -35,27 +43,45 @@ class BusConfig(Section, frozen=True, kw_only=True):
     ia: Terms = None
     ib: Terms = None
     ic: Terms = None
+    through: Terms = None
+    through_a: Terms = None
+    through_b: Terms = None
+    through_c: Terms = None
     injection: Literal["metered", "none", "unmetered"] = "metered"
     phases: Literal["a", "b", "c", "ab", "ac", "bc", "abc"] | None = None
     nominal_kv: Annotated[float, msgspec.Meta(gt=0, le=2000)] | None = None
     shift_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)] = 0
 
     def __post_init__(self) -> None:
-        for key in self.named:
-            require(
-                bool(self.terms(key)) and all(name for _, name in self.terms(key)), key, "a channel, or a list of them"
-            )
-            require(len(key) == 1 or key[0] not in self.named, key, f"either {key[0]} or one channel for each phase")
-            require(key[1:] in self.wired, key, f"only the bus's phases, which are {self.wired}")
-            require(
-                key[0] == "v" or self.injection == "metered", key, f"no current, with injection = {self.injection!r}"
-            )
-        for key in (kind + phase for kind in {key[0] for key in self.named if len(key) == 2} for phase in self.wired):
-            require(key in self.named, key, "a channel for each of the bus's phases")
+        for kind, (whole, *each) in _KEYS.items():
+            for key, phase in zip((whole, *each), ("", *"abc"), strict=True):
+                if key in self.named:
+                    terms = self.terms(key)
+                    require(bool(terms) and all(name for _, name in terms), key, "a channel, or a list of them")
+                    require(not phase or whole not in self.named, key, f"either {whole} or one channel for each phase")
+                    require(phase in self.wired, key, f"only the bus's phases, which are {self.wired}")
+                    require(
+                        kind != "i" or self.injection == "metered",
+                        key,
+                        f"no current, with injection = {self.injection!r}",
+                    )
+            for phase in self.wired if set(each) & set(self.named) else "":
+                require(
+                    key_of(kind, phase) in self.named, key_of(kind, phase), "a channel for each of the bus's phases"
+                )
 
     @property
     def named(self) -> list[str]:
-        return [kind + phase for kind in "vi" for phase in ("", *"abc") if getattr(self, kind + phase) is not None]
+        return [key for keys in _KEYS.values() for key in keys if getattr(self, key) is not None]
+
+    @property
+    def has_through(self) -> bool:
+        return any(getattr(self, key) is not None for key in _KEYS["through"])
+
+    @property
+    def current(self) -> str | None:
+        """The kind of key that gives the bus's entry of I. A through current includes the injection."""
+        return "through" if self.has_through else "i" if self.injection == "metered" else None
 
     @property
     def wired(self) -> str:
@@ -105,7 +131,9 @@ class FeederConfig(Section, frozen=True, kw_only=True):
         for bus, own in self.bus.items():
             require(bus in self.buses, f"bus.{bus}", "a bus that is listed in buses")
             if self.phases == "abc":
-                require(own.v is None and own.i is None, f"bus.{bus}", "a channel for each phase, with phases = 'abc'")
+                require(
+                    own.v is own.i is own.through is None, f"bus.{bus}", "a channel for each phase, with phases = 'abc'"
+                )
                 require(not own.shift_deg, f"bus.{bus}.shift_deg", "no phase shift, with phases = 'abc'")
         rated = any(own.nominal_kv for own in self.bus.values())
         known = set()
@@ -114,7 +142,9 @@ class FeederConfig(Section, frozen=True, kw_only=True):
             require(bool(own.nominal_kv) == rated, f"bus.{bus}.nominal_kv", "a value for every bus, or for none")
             known |= {f"{bus}.{kind}{phase}" for kind in "vi" for phase in ("", *own.wired)}
             known |= {name for key in own.named for _, name in own.terms(key)}
-        require(any(self.of(bus).injection == "metered" for bus in self.buses), "bus", "at least one metered injection")
+        require(any(self.of(bus).current for bus in self.buses), "bus", "at least one metered injection")
+        everywhere = all(self.of(bus).has_through for bus in self.buses)
+        require(not everywhere, "bus", "a bus without `through`: the source's current is its `i`")
         for name in self.channels:
             require(name in known, f"channels.{name}", "a channel that a bus uses, in quotes if it has a dot")
 

@@ -15,6 +15,7 @@ from streamid.formats.events import Event, FaultKind
 
 SCHEMA = 1
 Status = Literal["collecting", "unreliable", "ok"]
+MeterKind = Literal["injection", "through", "voltage"]
 STATUSES: tuple[Status, ...] = ("collecting", "unreliable", "ok")
 
 
@@ -76,7 +77,10 @@ class ChannelState:
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """A node's mean voltage to neutral and mean injection for one phase, and its configured level."""
+    """A node's mean voltage to neutral and mean injection for one phase, and its configured level.
+
+    A through meter's injection is that of all that lies between it and the next meters.
+    """
 
     v: float
     p_w: float
@@ -120,6 +124,13 @@ class Result:
     dropped: dict[str, int] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
     period: Period | None = None
+    source: str | None = None
+    meters: dict[str, MeterKind] = field(default_factory=dict)  # by bus: the current that it sees, if any
+    unmetered_share: float | None = None  # of the load; None if no meter sees the source's current
+
+    @property
+    def has_unmetered_load(self) -> bool:
+        return self.source is not None and self.unmetered_share != 0
 
     @property
     def y(self) -> Complex | None:
@@ -142,6 +153,9 @@ class Result:
                 "best": self.best,
                 "estimates": {name: _matrix(each) for name, each in self.estimates.items() if name not in omit},
                 "omitted": list(omit),
+                "source": self.source,
+                "meters": self.meters,
+                "unmetered_share": self.unmetered_share,
                 "junctions": self.junctions,
                 "branches": [] if "branches" in omit else self.branches,
                 "sections": [] if "sections" in omit else self.sections,

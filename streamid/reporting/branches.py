@@ -7,15 +7,49 @@ from typing import Any
 import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
+from streamid.errors import listed
 from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import whitener
 from streamid.formats.result import Branch, Section
 from streamid.tracking import thresholds
+from streamid.tracking.baseline import Baseline
 from streamid.tracking.setup import Setup
 
 
-def vertex_names(setup: Setup, network: Network) -> list[str]:
+class Lines:
+    """A fit in the user's terms. `latest` is the newest tuple."""
+
+    def __init__(self, setup: Setup, fit: Fit, latest: Complex) -> None:
+        self.setup, self.fit, network = setup, fit, fit.model.network
+        self.names, self.limits = _vertex_names(setup, network), _detection_limits(fit, latest)
+        self.rings = _possible_rings(network, is_sparse=bool(fit.model.ports.unmetered))
+
+    def listed(self, sections: Mask | list[int]) -> str:
+        pairs = sorted(np.sort(self.fit.model.network.pairs[sections]).tolist())
+        return listed(f"{self.names[a]}–{self.names[b]}" for a, b in pairs)
+
+    def sections_and_branches(self) -> tuple[list[Section], list[Branch]]:
+        """Each in the order of its buses."""
+        setup, fit, network = self.setup, self.fit, self.fit.model.network
+        sections, branches, terms = [], {}, network.z.shape[1]
+        doubtful = fit.uncertainty.doubtful | self.rings
+        slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
+        for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
+            (a, b), base = sorted(network.pairs[k].tolist()), network.base[network.pairs[k, 1]]
+            where = fit.model.spans.impedances.start + terms * k + np.arange(terms)
+            deviations = fit.uncertainty.deviations(slopes, where)
+            fields = _impedance(setup, network.impedances[k], deviations, network.conductors[k], base)
+            fields |= {"from_bus": self.names[a], "to_bus": self.names[b], "doubtful": bool(doubtful[k])}
+            fields |= _ratio(fit, k) | {"smallest_change": float(self.limits[k]) if self.limits[k] < 1e6 else None}
+            sections.append(Section(**fields, kind="transformer" if network.transformers[k] else "line"))
+            if fit.reduction.direct[k]:
+                branches[a, b] = Branch(**fields)
+        branches |= dict(_around_junctions(setup, fit))
+        return sections, [branches[pair] for pair in sorted(branches)]
+
+
+def _vertex_names(setup: Setup, network: Network) -> list[str]:
     """A hidden junction is named after the first bus in three of its directions, which new data leave as they are."""
     names, buses = list(setup.config.buses), network.layout.buses
 
@@ -34,56 +68,36 @@ def vertex_names(setup: Setup, network: Network) -> list[str]:
     return names
 
 
-def detection_limits(fit: Fit, z: Complex) -> Real:
+def _detection_limits(fit: Fit, z: Complex) -> Real:
     """For each section, the share by which its impedance must step to show at the load of the tuple `z`."""
     model, network = fit.model, fit.model.network
     flows = model.circuit.state[network.vertices :] @ z[model.ports.inputs]
     drops = np.einsum("epq,eq,epn->ne", network.impedances, flows, model.circuit.response[network.vertices :])
-    shown = np.linalg.norm(whitener(fit.point.noise.across(1)) @ drops[model.ports.rows], axis=0)
+    shown = np.linalg.norm(whitener(Baseline.of(fit).noise.across(1)) @ drops[model.ports.rows], axis=0)
     return np.sqrt(thresholds.PRICES["impedance"] + thresholds.MARGIN) * np.hypot(
         1 / (shown + 1e-30), thresholds.HEATING
     )
 
 
-def possible_rings(network: Network) -> Mask:
+def _possible_rings(network: Network, is_sparse: bool) -> Mask:
     """The sections at hidden junctions that may stand for a ring of lines, which would have the same Y.
 
     A ring of three equals a star, and a ring of four nearly equals two junctions with a negative section between them.
-    A star is believed only in a network that has other hidden junctions and no loop.
+    A star is believed only in a network without a loop, and with other hidden junctions or few meters.
     """
     hidden = np.arange(network.layout.buses, network.vertices)
     has_loop = network.closed.sum() > network.vertices - len(np.unique(network.islands()))
     summed = np.trace(network.impedances, axis1=1, axis2=2)
-    stars = [each for each in hidden if len(network.incident[each]) == 3 and (has_loop or len(hidden) == 1)]
+    is_suspect = has_loop or (len(hidden) == 1 and not is_sparse)
+    stars = [each for each in hidden if len(network.incident[each]) == 3 and is_suspect]
     negative = np.intersect1d(hidden, network.pairs[network.closed & (summed.real + summed.imag < 0)])
     return network.closed & np.isin(network.pairs, [*stars, *negative]).any(axis=1)
-
-
-def sections_and_branches(setup: Setup, fit: Fit, latest: Complex) -> tuple[list[Section], list[Branch]]:
-    """Each in the order of its buses. `latest` is the newest tuple."""
-    network, limits = fit.model.network, detection_limits(fit, latest)
-    names, sections, branches = vertex_names(setup, network), [], {}
-    doubtful = fit.uncertainty.doubtful | possible_rings(network)
-    for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
-        (a, b), terms = sorted(network.pairs[k].tolist()), network.z.shape[1]
-        slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
-        deviations = fit.uncertainty.deviations(slopes, fit.model.spans.impedances.start + terms * k + np.arange(terms))
-        fields = _impedance(
-            setup, network.impedances[k], deviations, network.conductors[k], network.base[network.pairs[k, 1]]
-        )
-        fields |= {"from_bus": names[a], "to_bus": names[b], "doubtful": bool(doubtful[k])}
-        fields |= _ratio(fit, k) | {"smallest_change": float(limits[k]) if limits[k] < 1e6 else None}
-        sections.append(Section(**fields, kind="transformer" if network.transformers[k] else "line"))
-        if fit.reduction.direct[k]:
-            branches[a, b] = Branch(**fields)
-    branches |= dict(_around_junctions(setup, fit))
-    return sections, [branches[pair] for pair in sorted(branches)]
 
 
 def _around_junctions(setup: Setup, fit: Fit) -> Iterator[tuple[tuple[int, int], Branch]]:
     """Y joins all the buses around an eliminated junction. With Y_ba = −α / z, Δz = z ΔY z / α."""
     network, layout, reduced = fit.model.network, fit.model.layout, fit.reduction
-    phase = np.nonzero(layout.phases)[1]
+    phase = layout.phase_of
     for buses, inside in reduced.clusters:
         for a, b in combinations(buses.tolist(), 2):
             shared, (high, low) = (

@@ -1,6 +1,7 @@
 """A feeder's state to its result. This only reads the state."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from streamid.arrays import Complex, Index
 from streamid.estimation.dense import DenseEstimates, estimate_dense, injecting_nodes
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.fit import Fit, refine
+from streamid.estimation.refined.ports import Ports
 from streamid.estimation.structure import kron_reduce
 from streamid.estimation.wiener import residual_power
 from streamid.formats.result import ChannelState, Estimate, OperatingPoint, Period, Result
-from streamid.reporting.branches import sections_and_branches
+from streamid.reporting.branches import Lines
+from streamid.reporting.meters import meter_kinds, unmetered_share
 from streamid.reporting.verdict import is_enough, verdict
 from streamid.tracking.feeder import View
 
@@ -21,16 +24,17 @@ def report(view: View) -> Result:
     moments, layout = problem.moments, setup.layout
     nodes = injecting = injecting_nodes(moments)
     dense = fit = None
-    if is_enough(problem) and len(injecting) >= 2 and layout.metered.all():
+    if is_enough(problem) and len(injecting) >= 2 and (layout.metered & ~layout.through).all():
         dense = estimate_dense(moments.at(injecting), setup.config.rank, setup.config.postfilter)
     if is_enough(problem) or problem.memory:
         fit = refine(problem, view.model)
+    ports = problem.ports if dense or fit else None
 
     matrices: dict[str, tuple[Complex, float | None]] = {}
     if fit:
         nodes = fit.reduction.nodes
         matrices["refined"] = fit.reduction.y[np.ix_(nodes, nodes)], fit.reduction.rel_error
-    if dense and not (fit and fit.model.dead.any()) and np.isin(injecting, nodes).all():
+    if dense and not problem.ports.unmetered and not (fit and fit.model.dead.any()) and np.isin(injecting, nodes).all():
         error = dense.rel_error if np.isfinite(dense.rel_error) else None
         for name, y in (("wcwf", dense.wcwf), ("map_lambda", dense.map_lambda), ("wiener", dense.wiener)):
             lifted = _with_junctions(y, matrices["refined"][0], np.searchsorted(nodes, injecting)) if fit else y
@@ -38,8 +42,11 @@ def report(view: View) -> Result:
     base = layout.base[layout.bus_of[nodes]]
     estimates = {name: Estimate(y / np.outer(base.conj(), base), error) for name, (y, error) in matrices.items()}
 
-    status, reasons = verdict(view, dense, fit)
-    sections, branches = sections_and_branches(setup, fit, view.latest) if fit else ([], [])
+    lines = Lines(setup, fit, view.latest) if fit else None
+    status, reasons = verdict(view, dense, lines)
+    sections, branches = lines.sections_and_branches() if lines else ([], [])
+    points, buses = _operating_point(view, ports), setup.config.buses
+    junctions = compress(buses, problem.junctions if estimates else ())
     return Result(
         feeder=setup.name,
         nodes=[setup.nodes[k] for k in nodes] if estimates else setup.nodes,
@@ -50,13 +57,16 @@ def report(view: View) -> Result:
         reasons=reasons,
         best=next(iter(estimates), None),
         estimates=estimates,
-        junctions=[setup.config.buses[k] for k in np.flatnonzero(problem.junctions)] if estimates else [],
+        source=buses[_source(ports, points)] if ports else None,
+        meters=meter_kinds(setup.config),
+        unmetered_share=unmetered_share(problem) if ports else None,
+        junctions=[bus for bus in junctions if setup.config.of(bus).injection != "unmetered"],
         branches=branches,
         sections=sections,
         period=_period(view) if fit else None,
         channels=_channels(view, fit),
         events=view.events,
-        operating_point=_operating_point(view),
+        operating_point=points,
         history=sorted(
             (dict(view.history) | ({progress.t_end: fit.reduction.rel_error} if fit and progress.t_end else {})).items()
         ),
@@ -84,16 +94,23 @@ def _with_junctions(reduced: Complex, refined: Complex, injecting: Index) -> Com
     return y
 
 
-def _operating_point(view: View) -> dict[str, OperatingPoint]:
+def _source(ports: Ports, points: dict[str, OperatingPoint]) -> int:
+    """Of the driven buses, the one that supplies most."""
+    power = np.array([each.p_w for each in points.values()] or np.zeros(ports.layout.nodes))
+    return int(ports.layout.bus_of[np.where(ports.driven, power, -np.inf).argmax()])
+
+
+def _operating_point(view: View, ports: Ports | None) -> dict[str, OperatingPoint]:
     layout, moments, config = view.setup.layout, view.problem.moments, view.setup.config
     n, points = layout.nodes, {}
-    power = moments.mean[n:] * moments.mean[:n].conj() + moments.cov[n:, :n].diagonal()
+    products = np.outer(moments.mean[n:], moments.mean[:n].conj()) + moments.cov[n:, :n]
+    power = (products if not ports or ports.injections is None else products @ ports.injections.T).diagonal()
     for node, bus, volts, each in zip(view.setup.nodes, layout.bus_of, moments.rms[n:], power.tolist(), strict=True):
         own = config.of(config.buses[bus])
         points[node] = OperatingPoint(
             float(volts * abs(layout.base[bus])), each.real, each.imag, own.nominal_kv, own.shift_deg
         )
-    if len(blind := np.flatnonzero(~layout.metered)) == 1:  # It supplies the rest.
+    if len(blind := np.flatnonzero(~layout.metered & (ports.driven if ports else True))) == 1:  # It supplies the rest.
         node, rest = view.setup.nodes[blind[0]], complex(-power.sum())
         points[node] = replace(points[node], p_w=rest.real, q_var=rest.imag)
     return points if moments.count else {}

@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from streamid.arrays import Mask
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.fit import Fit
@@ -14,13 +13,12 @@ from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import SETTLING
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
-from streamid.reporting.branches import detection_limits, possible_rings, vertex_names
+from streamid.reporting.branches import Lines
+from streamid.reporting.meters import Finding, astray, with_unmetered_load
 from streamid.tracking import thresholds
 from streamid.tracking.feeder import HELD_UP_WINDOWS, View
 
 LARGEST_OK_ERROR = 0.05
-
-Finding = tuple[Status, str]
 
 _FAULTS: dict[FaultKind, str] = {
     "silent": "silent",
@@ -39,9 +37,9 @@ def is_enough(problem: Problem) -> bool:
     return moments.count >= n + 2 and bool((moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2)[:n].any())
 
 
-def verdict(view: View, dense: DenseEstimates | None, fit: Fit | None) -> tuple[Status, list[str]]:
+def verdict(view: View, dense: DenseEstimates | None, lines: Lines | None) -> tuple[Status, list[str]]:
     """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
-    findings = [*_of_the_feed(view), *(_of_the_fit(view, fit) if fit else _without_a_fit(view, dense))]
+    findings = [*_of_the_feed(view), *(_of_the_fit(view, lines) if lines else _without_a_fit(view, dense))]
     if any(status != "ok" for status, _ in findings):
         findings += _likely_causes(view)
     order: list[Status] = ["unreliable", "collecting", "ok"]
@@ -62,13 +60,11 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
     groups: dict[tuple[FaultKind, float, bool], list[str]] = {}
     for channel, fault in progress.faults.items():
         groups.setdefault((fault.kind, fault.since, fault.corrected), []).append(channels[channel])
+    is_sparse = view.model and view.model.ports.unmetered
+    proof = thresholds.RECENT_PROOF if is_sparse else thresholds.CORRECTION_PROOF
     for (kind, t, corrected), names in groups.items():
         what = f"{listed(names)}: {_FAULTS[kind]} since {_date(t)}"
-        if (
-            corrected
-            and kind == "ratio"
-            and (progress.t_end or t) - t < thresholds.CORRECTION_PROOF * view.setup.config.window
-        ):
+        if corrected and kind == "ratio" and (progress.t_end or t) - t < proof * view.setup.config.window:
             yield "collecting", f"{what}; its readings are corrected, and the next windows must confirm that"
         elif corrected:
             yield "ok", f"{what}; its readings are corrected"
@@ -88,21 +84,17 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
 
 def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
     buses, channels, misfit = view.setup.config.buses, view.setup.channels, fit.misfit
-    if len(misfit.unmetered):
-        place = listed(buses[bus] for bus in misfit.unmetered)
-        yield (
-            "unreliable",
-            f"current is unaccounted for near {place}: likely an unmetered load, or else a faulty sensor",
-        )
-    elif len(misfit.unexplained):
+    yield from astray(view, misfit.astray)
+    if len(misfit.unexplained) and not misfit.astray:
         place = listed(buses[bus] for bus in misfit.unexplained)
         causes = "the grid has changed within the data, a sensor is faulty, or there is a regulator"
+        causes += "; or a current in the line is not named as `through`" * bool(fit.model.ports.unmetered)
         yield "unreliable", f"the voltages near {place} follow the currents as no network of lines does: {causes}"
     for channel in misfit.noisy[:5]:
         yield "unreliable", f"{channels[channel]} is far noisier than the others: likely a faulty sensor"
     # A channel that has a correction is known to be off, and its gain may only be making up for that correction.
     beyond = [channel for channel in misfit.out_of_class if view.corrections[channel] == 1]
-    for channel in beyond[:3] if not len(misfit.unmetered) + len(misfit.unexplained) else ():
+    for channel in beyond[:3] if not len(misfit.astray) + len(misfit.unexplained) else ():
         gain = np.exp(fit.model.gain[channel])
         reads = f"{abs(gain) - 1:+.1%} and {np.angle(gain, deg=True):+.1f}°"
         allowed = f"class {view.setup.layout.accuracy_class[channel]:g}"
@@ -112,19 +104,18 @@ def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _of_the_fit(view: View, fit: Fit) -> Iterator[Finding]:
-    buses, network, reduced = view.setup.config.buses, fit.model.network, fit.reduction
-    names = vertex_names(view.setup, network)
-
-    def lines(sections: Mask | list[int]) -> str:
-        return listed(f"{names[a]}–{names[b]}" for a, b in sorted(np.sort(network.pairs[sections]).tolist()))
-
+def _of_the_fit(view: View, lines: Lines) -> Iterator[Finding]:
+    fit, buses = lines.fit, view.setup.config.buses
+    network, reduced, is_sparse = fit.model.network, fit.reduction, bool(fit.model.ports.unmetered)
     yield from _of_the_residual(view, fit)
     if fit.unsure.any():
-        yield "collecting", f"the data cannot yet tell {lines(fit.unsure)} from other ways to connect those buses"
+        yield (
+            "collecting",
+            f"the data cannot yet tell {lines.listed(fit.unsure)} from other ways to connect those buses",
+        )
     if reduced.rel_error > LARGEST_OK_ERROR:
         error = f"the expected error is {reduced.rel_error:.1%}, above {LARGEST_OK_ERROR:.0%}"
-        yield "collecting", f"too few windows: {error}, and largest for {lines([int(reduced.shares.argmax())])}"
+        yield "collecting", f"too few windows: {error}, and largest for {lines.listed([int(reduced.shares.argmax())])}"
     if reduced.rel_error > LARGEST_OK_ERROR and view.setup.config.window > SETTLING / 2:
         yield (
             "collecting",
@@ -133,17 +124,22 @@ def _of_the_fit(view: View, fit: Fit) -> Iterator[Finding]:
     if fit.unsure.any() or reduced.rel_error > LARGEST_OK_ERROR:
         yield from _loads_in_step(view)
     elif (
-        unseen := reduced.direct
-        & fit.model.circuit.live[network.pairs[:, 0]]
-        & (np.minimum(detection_limits(fit, view.latest), 1) * reduced.weights > LARGEST_OK_ERROR)
-    ).any():
+        not is_sparse
+        and (
+            unseen := reduced.direct
+            & fit.model.circuit.live[network.pairs[:, 0]]
+            & (np.minimum(lines.limits, 1) * reduced.weights > LARGEST_OK_ERROR)
+        ).any()
+    ):
         cause = "the voltage drop is too small beside the sensors' errors"
-        yield "ok", f"a large change of {lines(unseen)} could go unseen: {cause}"
+        yield "ok", f"a large change of {lines.listed(unseen)} could go unseen: {cause}"
     if (untold := fit.uncertainty.doubtful & network.closed & ~fit.unsure).any():
-        yield "ok", f"{lines(untold)} could be absent or lie elsewhere, which the stated error of Y allows for"
-    if (rings := possible_rings(network) & ~fit.uncertainty.doubtful).any():
-        yield "ok", f"{lines(rings)} could be a ring of lines without a junction, which has the same Y"
-    if len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
+        yield "ok", f"{lines.listed(untold)} could be absent or lie elsewhere, which the stated error of Y allows for"
+    if (rings := lines.rings & ~fit.uncertainty.doubtful).any():
+        yield "ok", f"{lines.listed(rings)} could be a ring of lines without a junction, which has the same Y"
+    if is_sparse:
+        yield from with_unmetered_load(view, lines, LARGEST_OK_ERROR)
+    elif len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
         yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
     if len(dead := np.flatnonzero(fit.model.dead)):
         yield "ok", f"no voltage at {listed(buses[bus] for bus in dead)}; the lines there are as last seen"
@@ -155,11 +151,13 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
         yield "collecting", f"too few windows: {view.windows} so far, and at least {needed} are needed"
     elif not is_enough(view.problem) and not view.problem.memory:
         yield "collecting", "the currents are zero or never change, so they say nothing of Y"
+    elif not view.problem.memory and (currents := view.problem.metering.astray(view.problem.ports)):
+        yield from astray(view, currents)
     elif not view.problem.memory and (not dense or dense.rel_error > 0.3):
         yield "collecting", "too few windows, or too little change in the loads, for the fit of the lines to converge"
         yield from _loads_in_step(view)
     else:
-        advice = "check the channels' names, signs and ratios, and that every load is metered"
+        advice = "check the channels' names, signs and ratios"
         yield "unreliable", f"the fit of the lines did not converge: {advice}"
 
 

@@ -118,6 +118,11 @@ class Metrics(Collector):
         for key, (name, text) in _HEALTH_GAUGES.items():
             yield self._each(name, text, lambda w: result(w).health.get(key))  # noqa: B023
         yield self._each(
+            "unmetered_load_ratio",
+            "Share of the load that has no meter of its own.",
+            lambda w: result(w).unmetered_share,
+        )
+        yield self._each(
             "admittance_change_ratio",
             "Change of Y since the result before.",
             lambda w: w.latest.change if w.latest else None,

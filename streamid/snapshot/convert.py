@@ -5,9 +5,10 @@ from msgspec.structs import astuple
 
 from streamid.estimation.moments import RunningMoments
 from streamid.estimation.refined.memory import Memory, Offset
-from streamid.estimation.refined.model import Model, Ports
+from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise
+from streamid.estimation.refined.ports import Ports, Unmetered
 from streamid.formats.drops import Drop
 from streamid.formats.frames import Frames
 from streamid.snapshot import schema
@@ -20,6 +21,7 @@ from streamid.tracking.knowledge import Knowledge
 from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
 from streamid.tracking.states import Learning, Monitoring, Relearning, State, Suspecting
+from streamid.tracking.thresholds import RECENT_DECAY
 from streamid.tracking.tracker import Tracker
 from streamid.windows.timeline import TimelineState, Window
 
@@ -96,11 +98,21 @@ def sample(data: schema.Tuple) -> Sample:
     return Sample(*astuple(data))
 
 
-def _stored_epoch(epoch: Epoch) -> schema.Epoch:
-    m, baseline, memory = epoch.moments, epoch.baseline, epoch.memory
+def _stored_moments(m: RunningMoments) -> schema.Moments:
     sums = m.last_weight, m.tuples, m.weight, m.count, m.count_squared, m.last_t, m.spacing, m.skipped
+    return schema.Moments(m.mean, m.scatter, m.steps, m.last, *sums, m.activity, m.even_count, m.even_steps)
+
+
+def _moments(data: schema.Moments, decay: float) -> RunningMoments:
+    mean, scatter, steps, last, *sums, even = astuple(data)
+    return RunningMoments(mean, scatter, steps, np.zeros_like(steps) if even is None else even, last, decay, *sums)
+
+
+def _stored_epoch(epoch: Epoch) -> schema.Epoch:
+    baseline, memory = epoch.baseline, epoch.memory
     return schema.Epoch(
-        moments=schema.Moments(m.mean, m.scatter, m.steps, m.last, *sums, m.activity, m.even_count, m.even_steps),
+        moments=_stored_moments(epoch.moments),
+        recent_moments=_stored_moments(epoch.recent) if epoch.recent else None,
         next_fit=epoch.due,
         t_start=epoch.t_start,
         unscreened=[*map(_stored_sample, epoch.held)],
@@ -115,11 +127,9 @@ def _stored_epoch(epoch: Epoch) -> schema.Epoch:
 
 
 def _epoch(setup: Setup, data: schema.Epoch) -> Epoch:
-    mean, scatter, steps, last, *sums, even = astuple(data.moments)
-    moments = RunningMoments(
-        mean, scatter, steps, np.zeros_like(steps) if even is None else even, last, setup.decay, *sums
-    )
-    epoch = Epoch(setup, moments, data.next_fit, data.t_start, [*map(sample, data.unscreened)])
+    held = [*map(sample, data.unscreened)]
+    epoch = Epoch(setup, _moments(data.moments, setup.decay), data.next_fit, data.t_start, held)
+    epoch.recent = _moments(data.recent_moments, RECENT_DECAY) if data.recent_moments else None
     if b := data.baseline:
         model, noise = _model_and_noise(setup, b.fit)
         epoch.baseline = Baseline(
@@ -144,10 +154,13 @@ def _stored_fit(fit: Baseline | Memory) -> schema.Fit:
     model = schema.Model(
         fit.model.ports.driven, fit.model.gain, n.phases, n.base, n.shunt, n.pairs, n.z, n.ratio, n.closed
     )
+    if u := fit.model.ports.unmetered:
+        model.unmetered = schema.Unmetered(u.upstream, u.left, u.right, fit.model.coupling)
     return schema.Fit(model, fit.doubtful, noise.levels, noise.changes, noise.count, fit.scale, fit.excitation)
 
 
 def _model_and_noise(setup: Setup, data: schema.Fit) -> tuple[Model, Noise]:
-    driven, gain, *network = astuple(data.model)
-    model = Model(Ports(setup.layout, driven), Network(setup.layout, *network), gain)
+    driven, gain, *network, u = astuple(data.model)
+    ports = Ports(setup.layout, driven, u and Unmetered(u.upstream_nodes, u.coupling_outputs, u.coupling_inputs))
+    model = Model(ports, Network(setup.layout, *network), gain, u.couplings if u else np.zeros(0, complex))
     return model, Noise(data.level_covariance, data.change_covariance, data.noise_tuples)

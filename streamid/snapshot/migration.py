@@ -12,6 +12,7 @@ from streamid.arrays import Complex
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.memory import Memory, Offset
+from streamid.estimation.refined.metering import fully_metered
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise
@@ -75,7 +76,7 @@ def _memory(setup: Setup, tracker: dict[str, Any]) -> Memory:
     )
     network = Network.without_sections(layout).with_sections(pairs, np.zeros((len(pairs), series.shape[1]), complex))
     network = replace(network, closed=np.array([tuple(pair) in closed for pair in pairs.tolist()]))
-    blank = Model(problem.ports, network, np.zeros(len(scale), complex))
+    blank = Model.of(fully_metered(layout, problem.scale), network, np.zeros(len(scale), complex))
 
     values = np.concatenate([added.ravel(), series.ravel(), shunt.ravel(), np.log(correction)])
     covariance = np.diag(np.abs(thresholds.SWING * values) ** 2) + 0j

@@ -71,6 +71,13 @@ class Moments(Struct):
     even_steps: Array | None = None
 
 
+class Unmetered(Struct):
+    upstream_nodes: Array
+    coupling_outputs: Array
+    coupling_inputs: Array
+    couplings: Array
+
+
 class Model(Struct):
     driven_nodes: Array
     log_gains: Array
@@ -81,6 +88,7 @@ class Model(Struct):
     impedances: Array
     ratios: Array
     closed: Array
+    unmetered: Unmetered | None = None
 
 
 class Fit(Struct):
@@ -122,6 +130,7 @@ class Epoch(Struct):
     memory_tuples: int
     memory_t_start: float | None
     outliers: int
+    recent_moments: Moments | None = None
 
 
 class Fault(Struct):

@@ -1,7 +1,7 @@
 """The model that new tuples are held against, and the quick tests that every tuple gets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -9,8 +9,12 @@ import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.misfit import misfit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, whitener
+from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.regression import descend
+from streamid.estimation.refined.warming import DAY
 from streamid.tracking import thresholds
 from streamid.tracking.samples import Sample, columns
 
@@ -33,7 +37,11 @@ class Baseline:
     @classmethod
     def of(cls, fit: Fit) -> Self:
         problem, variance = fit.point.problem, fit.uncertainty.covariance.diagonal().real.copy()
-        known = fit.point.model, variance, fit.uncertainty.doubtful, fit.point.noise
+        noise = fit.point.noise
+        if fit.model.ports.unmetered:  # Less than a day of tuples may have missed the busy hours.
+            busy = thresholds.BUSY * max(1, DAY / problem.window / problem.count)
+            noise = Noise(busy * noise.levels, busy * noise.changes, noise.count)
+        known = fit.point.model, variance, fit.uncertainty.doubtful, noise
         return cls(*known, problem.moments.mean, problem.scale, problem.excitation, problem.moments.frames)
 
     def read(self, samples: Sequence[Sample], excluded: Channels) -> Complex:
@@ -60,6 +68,11 @@ class Baseline:
         cost, warming = (np.abs(self._detector(excluded) @ change) ** 2).reshape(2, -1)
         cost /= warming + max(1, self.frames / min(before.frames, after.frames))
         return bool(cost.max() > thresholds.ALARM or cost[: self._rows].sum() > self._limit)
+
+    def distance(self, before: Sample, after: Sample, excluded: Channels) -> float:
+        """The cost of the change from one to the other, as if they were neighbours."""
+        change = np.diff(self.read((before, after), excluded))[:, 0]
+        return float(np.linalg.norm(self._detector(excluded)[: self._rows] @ change) ** 2)
 
     def drift(self, before: Sample, after: Sample, excluded: Channels) -> float:
         """How far one voltage has turned away from the others over about `LAG` tuples. Above 1 is too far."""
@@ -105,6 +118,38 @@ class Baseline:
             self.noise.levels + self.noise.changes + (self.model.constraint * slow**2) @ self.model.constraint.conj().T
         )
 
+    @cached_property
+    def stray_covariance(self) -> Complex:
+        """(row, row): of the voltages' residual if one ampere is drawn at any one vertex.
+
+        Behind a through meter, the model has drawn it at that meter already.
+        """
+        model, ports, count = self.model, self.model.ports, self.model.network.vertices
+        responses = model.circuit.response[:count]
+        if len(meters := np.unique(model.layout.bus_of[model.layout.through])):
+            paths = np.abs(model.circuit.own[count:, :, :count]).max(axis=(1, 3)).T > 0.5  # (vertex, section)
+            is_behind = (~paths @ paths[meters].T == 0) & (np.arange(count)[:, None] != meters)
+            nearest = meters[np.argmax(is_behind * paths[meters].sum(axis=1), axis=1)]
+            responses = responses - responses[nearest] * is_behind.any(axis=1)[:, None, None]
+        responses = responses.reshape(-1, model.layout.nodes)[:, ports.rows] * ports.volts
+        return responses.T @ responses.conj() / count
+
+    def rerouted(self, recent: Problem) -> int | None:
+        """If the recent tuples alone contradict the model, the bus whose path from the source has changed most.
+
+        They may give a section another impedance, fit this tree badly, or show a current to pass other meters.
+        """
+        model, span = self.model, self.model.spans.impedances
+        point = descend(replace(recent, given_ports=model.ports), model, tolerance=3, most=4)
+        z, now, shape = model.parameters[span], point.stepped(), misfit(point)
+        if shape.astray:
+            return int(model.layout.bus_of[shape.astray[0].node])
+        variance = point.solution.covariance.diagonal()[span].real + self.variance[span]
+        cost = np.abs(now.parameters[span] - z) ** 2 / (variance + np.abs(thresholds.SWING / 2 * z) ** 2)
+        paths = np.abs(now.circuit.hybrid - model.circuit.hybrid).max(axis=1) * ~model.ports.driven
+        has_changed = cost.max() > thresholds.FAINT_ALARM or shape.inflation > thresholds.RECENT_MISFIT
+        return int(model.layout.bus_of[paths.argmax()]) if has_changed else None
+
     def device(self, channel: int) -> Index:
         """The measured channels at this one's bus."""
         layout = self.model.layout
@@ -127,7 +172,7 @@ class Baseline:
             directions = _unit(np.hstack([reader, weights @ sections[:, model.ports.rows].T]))
             directions[:, list(excluded)] = 0
             is_voltage, is_current = (
-                ~model.ports.driven[model.ports.rows],
+                model.ports.volts,
                 np.arange(len(self.mean)) < model.layout.nodes,
             )
             shares = thresholds.SWING / 4 * np.outer(is_voltage, is_current) + np.outer(~is_voltage, ~is_current) / 20

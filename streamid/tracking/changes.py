@@ -40,3 +40,9 @@ def differences(old: Baseline, new: Baseline) -> Named:
         variance[tuple(np.sort(network.pairs).T)] += own.max(axis=1) / (network.sizes**2 + 1e-60)
     buses = old.model.layout.buses
     return named(old.model, new.model, thresholds.SWING + 4 * np.sqrt(variance[:buses, :buses]))
+
+
+def new_path(model: Model, bus: int) -> Named:
+    """All that is known at first between few meters: the path from the source to this bus has changed."""
+    none = np.zeros((0, 2), int)
+    return none, none, np.sort([[model.ports.source, bus]])

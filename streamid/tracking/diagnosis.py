@@ -27,6 +27,7 @@ class Diagnosis:
     blames: Hashable = None  # a device or some sections. None if nothing is wrong.
     model: Model | None = None  # the grid from now on, if it has changed
     is_event: bool = False  # whether that is a `topology_change`
+    rerouted: int | None = None  # a bus that is now fed along some other path, which must be learned
     step: Step | None = None  # of the parameters of that model, or else of the baseline's
     faults: Mapping[int, FaultKind] = field(default_factory=dict)  # by channel
     factors: Mapping[int, complex] = field(default_factory=dict)  # that correct channels; 1 / correction undoes one

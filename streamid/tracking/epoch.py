@@ -15,6 +15,7 @@ from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.memory import Memory
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.warming import DAY
 from streamid.tracking import screening, thresholds
 from streamid.tracking.baseline import Baseline
 from streamid.tracking.samples import Sample, columns
@@ -35,6 +36,7 @@ class Epoch:
     remembered: int = 0  # the tuples that went into it,
     remembered_since: float | None = None  # and the time of the first
     outliers: int = 0  # tuples that were left out, in all epochs so far
+    recent: RunningMoments | None = None  # of its last hours, kept only while there is unmetered load
 
     @classmethod
     def empty(cls, setup: Setup, due: int = 0) -> Self:
@@ -99,14 +101,21 @@ class Epoch:
         problem = self.problem([*kept, *pending])
         is_enough = self.memory or problem.moments.count >= 0.9 * thresholds.first_fit(self.setup.layout.nodes)
         fit = self._without_memory(problem, refine(problem, self.model)) if is_enough else None
-        self.baseline = (
-            Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.unmetered) else None
-        )
+        self.baseline = Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.astray) else None
         if self.baseline and (self.moments.tuples or self.memory):
             self._release(kept)
         count = self.tuples + len(pending)
         self.due = max(count + min(count if self.baseline else count // 2, thresholds.LONGEST_WAIT), count + 2)
         return fit
+
+    def rerouted(self) -> int | None:
+        """As the baseline's, whenever the recent tuples are due to be fitted. It must have seen a whole day."""
+        window, recent = self.setup.config.window, self.recent
+        is_due = recent and recent.tuples % thresholds.RECENT_EVERY == 0
+        if recent and is_due and self.baseline and (self.remembered + self.tuples) * window > DAY:
+            with suppress(Diverged), watched():
+                return self.baseline.rerouted(Problem(recent.read(), self.setup.layout, window=window))
+        return None
 
     def close(self) -> None:
         """No more tuples will come."""
@@ -138,7 +147,12 @@ class Epoch:
         return alone
 
     def _release(self, kept: list[Sample]) -> None:
+        if not (self.baseline and self.baseline.model.ports.unmetered):
+            self.recent = None
+        elif kept and not self.recent:
+            self.recent = RunningMoments.empty(len(self.setup.channels), thresholds.RECENT_DECAY)
         for sample in kept:
             self.t_start = self.t_start or sample.t
-            self.moments.update(sample.z, sample.frames, sample.t, sample.follows)
+            for moments in filter(None, (self.moments, self.recent)):
+                moments.update(sample.z, sample.frames, sample.t, sample.follows)
         self.outliers, self.held = self.outliers + len(self.held) - len(kept), []

@@ -24,7 +24,8 @@ class Supposition:
     factors: Complex | None = None  # by which the suspect tuples' channels are corrected
     is_older: bool = False  # whether the step came before the last good tuple, which then needs the factors too
     ignored: Channels = frozenset()  # channels that say nothing any more
-    stray: float = 0  # amperes that have begun to flow at some point which the model need not have
+    jump_noise: Complex | float = 0  # (row, row): the covariance of what it adds to the jump, beyond the model,
+    later_noise: Complex | float = 0  # and to each later change
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ class Evidence:
     def is_normal(self) -> bool:
         if self.normal.cost < thresholds.ALARM:  # No step can explain more than there is.
             return True
-        return self.normal.fits and bool(self.steps(slice(None), 1).statistic.max() < thresholds.ALARM)
+        if not self.normal.fits or self.model.ports.unmetered:  # One unmetered load is a step in one direction too.
+            return self.normal.fits
+        return bool(self.steps(slice(None), 1).statistic.max() < thresholds.ALARM)
 
     @cached_property
     def is_frozen(self) -> Mask:
@@ -107,7 +110,7 @@ class Evidence:
         # A dead bus has no residual, so that of a bus that dies or comes back jumps by the whole of its level.
         toggled = (after.dead != self.model.dead)[after.layout.bus_of[after.ports.rows]]
         jump = jump + self.baseline.level_covariance * np.outer(toggled, toggled)
-        jump = jump + supposed.stray**2 * self._of_a_stray_current if supposed.stray else jump
+        jump, changes = jump + supposed.jump_noise, changes + supposed.later_noise
         weights = [self.baseline.whitener(cov, self.excluded | supposed.ignored) for cov in (jump, changes)]
         first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
         # A column of zeros keeps the block from being empty.
@@ -145,19 +148,26 @@ class Evidence:
         return np.diff([sample.t for sample in self.suspects]) < 1.5 * self.window
 
     @cached_property
-    def _of_a_stray_current(self) -> Complex:
-        """(row, row): the covariance of the voltages' residual if one ampere is drawn at any one vertex."""
-        model, ports = self.model, self.model.ports
-        responses = model.circuit.response[: model.network.vertices].reshape(-1, model.layout.nodes)[:, ports.rows]
-        responses = responses * ~ports.driven[ports.rows]
-        return responses.T @ responses.conj() / model.network.vertices
+    def _load_steps(self) -> Real:
+        """The squared amperes by which unmetered load may have stepped, in the jump and in each change.
+
+        A load's step shows at the source. A faulty current elsewhere does not, and nor does load that changes its path.
+        An unusually large one must show in the voltages too, or it could be a fault of the source's own current.
+        """
+        ports, changes, baseline = self.model.ports, np.diff(self.z), self.baseline
+        usual = (thresholds.LOAD_STEP * baseline.scale[: ports.layout.nodes].max()) ** 2
+        if not ports.unmetered or not (source := sorted(set(ports.rows[~ports.volts].tolist()) - self.excluded)):
+            return np.full(changes.shape[1], usual * bool(ports.unmetered))
+        drops = np.linalg.norm((self.model.constraint @ changes)[ports.volts], axis=0) ** 2
+        most = np.maximum(usual, drops / np.trace(baseline.stray_covariance).real)
+        return np.minimum(np.abs(changes[source]).max(axis=0) ** 2, most)
 
     @cached_property
     def _total_shunt_precision(self) -> Real:
-        """Single shunts are known poorly. Their sum moves only by what the currents have shown, as a capacitor's step."""
+        """Single shunts are known poorly. Their sum moves only by what the currents have shown."""
         baseline, ports, layout = self.baseline, self.model.ports, self.model.layout
         sums = ports.driven[ports.rows]
-        if not layout.metered.all():
+        if not layout.metered.all() or ports.unmetered:
             return np.zeros((len(self.banks),) * 2)
         variance = 4 * baseline.noise.levels.diagonal()[sums].real.max() / baseline.scale[layout.nodes :].max() ** 2
         return np.kron(np.ones((layout.buses,) * 2), np.eye(len(layout.basis))) / (variance + self.banks.max() ** 2)
@@ -176,9 +186,9 @@ class Evidence:
         baseline, ports, network = self.baseline, model.ports, model.network
         elapsed = max(abs(self.suspects[0].t - self.before.t), self.window)
         fewest = min(sample.frames for sample in (self.before, *self.suspects))
-        # That of the later changes is the same for all hypotheses, or ignoring a large load would be a gain in itself.
+        # That of the later changes is the same for all hypotheses, or to ignore a large load would be a gain.
         leverage = baseline.leverage(np.column_stack([z[:, 1] - z[:, 0], np.diff(self.z[:, 1:])]))
-        volts = ~ports.driven[ports.rows]
+        volts = ports.volts
 
         flows = model.circuit.state[network.vertices :] @ z[ports.inputs, 1:]
         drops = np.einsum("ept,epn->ent", network.impedances @ flows, model.circuit.response[network.vertices :])
@@ -191,18 +201,26 @@ class Evidence:
         most = 100 if volts.all() else 1e8  # Without the sum of the currents, only the voltages show a spike of one.
         drift = model.constraint[:, model.layout.nodes :] * baseline.scale[model.layout.nodes :]
 
-        def covariance(seconds: float, unseen: float) -> Complex:
+        stray = baseline.stray_covariance + np.diag(~volts)
+
+        def covariance(seconds: float, unseen: Real, steps: Real) -> Complex:
             cov = baseline.noise.across(seconds / self.window) * max(1, baseline.frames / fewest)
-            cov += min(thresholds.UNSEEN * unseen, most) * baseline.noise.changes * np.outer(volts, volts)
+            cov += min(thresholds.UNSEEN * _mean(unseen), most) * baseline.noise.changes * np.outer(volts, volts)
+            cov += _mean(steps) * stray
             cov += growth * baseline.noise.changes * np.outer(~volts, ~volts)
             warming = drops.T * np.minimum(thresholds.HEATING * seconds / 60 * load**2, thresholds.SWING / 2)
             warming = np.column_stack([warming, warming.sum(axis=1) * min(seconds / 3600, 1)])
             wander = thresholds.SENSOR_DRIFT * min((seconds - self.window) / 3600, 1) * drift
             return cov + warming @ warming.conj().T + wander @ wander.conj().T
 
-        return covariance(elapsed, leverage[0]), covariance(
-            self.window, leverage[1:].mean() if len(leverage) > 1 else 0
+        steps = self._load_steps  # Two steps like the largest may hide each other from the source in the jump.
+        return covariance(elapsed, leverage[:1], steps.max(keepdims=True)), covariance(
+            self.window, leverage[1:], steps[1:]
         )
+
+
+def _mean(values: Real) -> float:
+    return float(values.sum()) / max(len(values), 1)
 
 
 def _with_sections_of(before: Model, after: Model) -> Model:

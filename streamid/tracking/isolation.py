@@ -8,7 +8,7 @@ from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.tracking import thresholds
 from streamid.tracking.diagnosis import Diagnosis, Hypothesis
 from streamid.tracking.evidence import Evidence
-from streamid.tracking.hypotheses import KINDS
+from streamid.tracking.hypotheses import propose
 
 
 def isolate(evidence: Evidence) -> list[Diagnosis]:
@@ -36,7 +36,7 @@ def _diagnoses(evidence: Evidence, normal: Diagnosis) -> list[Diagnosis]:
             return found[-1]
         return None
 
-    proposed = sorted((each for propose in KINDS for each in propose(evidence)), key=lambda each: -each.promise)
+    proposed = sorted(propose(evidence), key=lambda each: -each.promise)
     for hypothesis in proposed[: thresholds.MOST_FITTED // 2]:
         if hypothesis.promise < gained - 3 * thresholds.MARGIN:
             break

@@ -10,10 +10,10 @@ from streamid.arrays import Complex, Mask, Real
 from streamid.errors import listed
 from streamid.estimation.refined.fit import Fit, remember
 from streamid.estimation.refined.model import Model
-from streamid.formats.events import TopologyChange, describe_lines
+from streamid.formats.events import FaultKind, TopologyChange, describe_lines
 from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline
-from streamid.tracking.changes import Named, named
+from streamid.tracking.changes import Named, named, new_path
 from streamid.tracking.channels import ChannelStates
 from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.epoch import Epoch
@@ -52,6 +52,11 @@ class Knowledge:
     def baseline(self) -> Baseline:
         assert self.epoch.baseline
         return self.epoch.baseline
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the baseline has unmetered load."""
+        return bool(self.epoch.baseline and self.baseline.model.ports.unmetered)
 
     def evidence(self, before: Sample, suspects: Sequence[Sample]) -> Evidence:
         channels = self.channels
@@ -120,6 +125,18 @@ class Knowledge:
             elif channel not in self.channels.excluded:
                 self.channels.exclude(channel, kind, since)
 
+    def blame_current(self, node: int, kind: FaultKind, samples: Sequence[Sample]) -> tuple[Sample, ...]:
+        """The fault began with these tuples. Returns them as they are read from now on."""
+        factors = np.ones(len(self.setup.channels))
+        if kind == "reversed":
+            factors[node] = -1
+            self.channels.correct(node, -1, samples[0].t)
+        else:
+            self.channels.exclude(node, kind, samples[0].t)
+        return tuple(
+            replace(each, z=each.z * factors, follows=each.follows and k > 0) for k, each in enumerate(samples)
+        )
+
     def take_back(self, channels: list[int], factors: Complex, samples: Sequence[Sample]) -> tuple[Sample, ...]:
         """Use these excluded channels again, after these factors. Returns the tuples as they are read from now on."""
         every, variance = np.ones(len(self.setup.channels), complex), np.zeros(len(self.baseline.variance))
@@ -175,6 +192,12 @@ class Knowledge:
         if change and any(map(len, change)) and old.baseline and not old.baseline.doubtful.any():
             self.announce(change, since)
 
+    def start_anew(self, bus: int, samples: Sequence[Sample], since: float) -> None:
+        """This bus is fed along another path, and only these tuples are of the new grid."""
+        self.announce(new_path(self.baseline.model, bus), since)
+        self.epoch, self.rival = replace(Epoch.empty(self.setup), outliers=self.epoch.outliers), None
+        self.learn([sample for sample in samples if sample.is_complete])
+
     def announce(self, change: Named, since: float) -> None:
         opened, closed, changed = map(self.setup.named, change)
         dead = [self.setup.config.buses[bus] for bus in np.flatnonzero(self.baseline.model.dead)]
@@ -183,6 +206,8 @@ class Knowledge:
     def describe(self, diagnosis: Diagnosis) -> str:
         if diagnosis.model:
             return describe_lines(*map(self.setup.named, named(self.baseline.model, diagnosis.model)))
+        if diagnosis.rerouted is not None:
+            return describe_lines(*map(self.setup.named, new_path(self.baseline.model, diagnosis.rerouted)))
         if diagnosis.faults:
             names = [self.setup.channels[each] for each in diagnosis.faults]
             return f"{listed(names)} {'are' if len(names) > 1 else 'is'} faulty"

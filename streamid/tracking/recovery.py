@@ -59,8 +59,12 @@ def _error(evidence: Evidence, channels: list[int], memory: Memory | None) -> tu
     if memory:  # The grid may have changed while the device was out, and nothing has been learned since.
         slopes = Sensitivity(model, np.eye(len(cov)) + 0j, z).of_parameters()
         cov = cov + (slopes.left * slopes.right).T @ memory.covariance @ (slopes.left * slopes.right).conj()
-    errors, cost = baseline.errors(z, channels, evidence.excluded, cov)
-    return 1 - errors[:, 0] / (z[channels, 0] + 1e-100), float(cost[0])
+    usual = baseline.mean[:, None] * bool(model.ports.unmetered)  # whose residual is that of the unmetered load
+    errors, cost = baseline.errors(z - usual, channels, evidence.excluded, cov)
+    factors, is_voltage = 1 - errors[:, 0] / (z[channels, 0] + 1e-100), np.array(channels) >= model.layout.nodes
+    if model.ports.unmetered:  # It hides a current's error, of which only the turn by the device's clock is known.
+        factors[~is_voltage] = np.exp(1j * np.angle(factors[is_voltage].sum()))
+    return factors, float(cost[0])
 
 
 def _is_steady(evidence: Evidence, was_clock: bool, recent: Sequence[Sample]) -> bool:

@@ -55,8 +55,8 @@ def reversed_currents(problem: Problem) -> Mask:
     layout, moments, n = problem.layout, problem.moments, problem.layout.nodes
     wrong = np.zeros(2 * n, bool)
     for phase in range(layout.phases.shape[1]):
-        nodes = np.flatnonzero(np.nonzero(layout.phases)[1] == phase)
-        if not layout.metered[nodes].all() or len(currents := nodes[~problem.idle[nodes]]) < 2:
+        nodes = np.flatnonzero(layout.phase_of == phase)
+        if not (layout.metered & ~layout.through)[nodes].all() or len(currents := nodes[~problem.idle[nodes]]) < 2:
             continue
         channels = np.append(currents, n + nodes[0])
         scale = problem.scale[channels]

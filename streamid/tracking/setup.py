@@ -42,8 +42,11 @@ class Setup:
         config = self.config
         names = "abc" if config.phases == "abc" else ("",)
         phases = np.array([[each in config.phases_of(bus) for each in names] for bus in config.buses])
-        metered = np.array([config.of(bus).injection != "unmetered" for bus in config.buses])
-        return Layout(phases, metered[np.nonzero(phases)[0]], self.mapping.base, *self._sensors())
+        metered = np.array(
+            [config.of(bus).injection != "unmetered" or config.of(bus).has_through for bus in config.buses]
+        )
+        through, bus_of = np.array([config.of(bus).has_through for bus in config.buses]), np.nonzero(phases)[0]
+        return Layout(phases, metered[bus_of], self.mapping.base, *self._sensors(), through[bus_of])
 
     def _sensors(self) -> tuple[Real, Real]:
         """A sum of channels has the class of the worst. Its noise is configured under its own name, or learned."""

@@ -2,10 +2,12 @@
 
 from        when                                                          to
 Learning    a scheduled fit explains the voltages                         Monitoring
-Monitoring  a tuple's change is not normal, or a clock drifts             Suspecting
+Monitoring  a change is not normal, a clock drifts or a ratio is off      Suspecting
 Monitoring  a scheduled fit no longer explains the voltages               Learning
+Monitoring  between few meters, a fit of the last hours finds a change    Learning, from nothing
 Suspecting  a tuple is back where the last good one was: it was a spike   Monitoring
 Suspecting  one diagnosis beats the others, or patience runs out          Monitoring, after adapting
+Suspecting  between few meters, that diagnosis is a new path to a bus     Learning, from nothing
 Suspecting  patience runs out, and no diagnosis fits                      Relearning
 Relearning  a tuple is back where the last good one was                   Monitoring
 any         a rival wins                                                  Monitoring, with the rival's fit
@@ -27,6 +29,7 @@ from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.epoch import Epoch
 from streamid.tracking.isolation import isolate
 from streamid.tracking.knowledge import Knowledge
+from streamid.tracking.readings import current_faults
 from streamid.tracking.recovery import recoveries
 from streamid.tracking.samples import Sample
 
@@ -105,6 +108,8 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
     window = round(sample.t / known.setup.config.window)
     if len(pending) > thresholds.LAG:
         known.learn(pending[:1])
+        if known.is_sparse and (found := _beside_unmetered_load(pending, known)):
+            return found
         if window % thresholds.DRIFT_EVERY == 0 and baseline.drift(pending[0], sample, excluded) > 1:
             return _decide(Suspecting(pending[0], pending[1:]), known)
         pending = pending[1:]
@@ -121,12 +126,24 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
     return Monitoring(pending)
 
 
+def _beside_unmetered_load(pending: tuple[Sample, ...], known: Knowledge) -> State | None:
+    """The tests for what a load's step can hide. The first of these tuples has just been learned from."""
+    excluded, since = known.channels.excluded, pending[1].t
+    for node, kind in current_faults(known.baseline, pending, excluded):
+        return Monitoring(known.blame_current(node, kind, pending[1:]))
+    if not excluded and (bus := known.epoch.rerouted()) is not None:
+        known.start_anew(bus, pending[1:], since)
+        return Learning()
+    return None
+
+
 def _suspect(state: Suspecting, sample: Sample, known: Knowledge) -> State:
-    longer = replace(state, suspects=(*state.suspects, sample))
-    if _has_returned(state.before, state.suspects[-1], sample, known):
+    longer, excluded = replace(state, suspects=(*state.suspects, sample)), known.channels.excluded
+    away, still = (known.baseline.distance(state.before, each, excluded) for each in (state.suspects[-1], sample))
+    if still < away / 2 and _has_returned(state.before, state.suspects[-1], sample, known):
         # A wrong ratio or a new tie vanishes too when its current does, and that is just what tells it from others.
         best = _isolated(longer, known, (0,))[0][:1] if len(state.suspects) > 1 else []
-        if not any(each.factors or each.model for each in best):
+        if not any(each.factors or each.model or "frozen" in each.faults.values() for each in best):
             known.epoch.outliers += len(state.suspects)
             return Monitoring((sample,))
         return _decide(longer, known)
@@ -135,11 +152,15 @@ def _suspect(state: Suspecting, sample: Sample, known: Knowledge) -> State:
 
 def _decide(state: Suspecting, known: Knowledge) -> State:
     count, since = len(state.suspects), state.suspects[0].t
+    if known.is_sparse and count >= thresholds.ERRATIC_PROOF:
+        for node, kind in current_faults(known.baseline, (state.before, *state.suspects), known.channels.excluded):
+            return Monitoring(known.blame_current(node, kind, state.suspects)[-thresholds.LAG :])
     # The first window may hold some of each state, and so may later ones if the switching went in steps.
     ranked, samples = _isolated(state, known, sorted({0, min(1, count - 2), min(count // 2, count - 2)}))
-    proof = thresholds.ERRATIC_PROOF if ranked and ranked[0].is_erratic else thresholds.FAULT_PROOF
-    is_proven = bool(ranked) and (count >= proof or not ranked[0].faults)
-    if is_proven and (len(ranked) == 1 or count >= thresholds.PATIENCE):
+    if ranked and count >= _proof(ranked[0], known) and (len(ranked) == 1 or count >= thresholds.PATIENCE):
+        if (bus := next((each.rerouted for each in ranked if each.rerouted is not None), None)) is not None:
+            known.start_anew(bus, state.suspects[1:], since)
+            return Learning()
         with suppress(Diverged), watched():
             samples = known.adapt(ranked, samples, since)
             known.epoch.outliers += count - len(samples)
@@ -150,6 +171,13 @@ def _decide(state: Suspecting, known: Knowledge) -> State:
     known.rival = known.rival or Epoch.empty(known.setup)
     known.rival.add(sample for sample in state.suspects[1:-1] if sample.is_complete and not known.channels.excluded)
     return Relearning(state.before, state.suspects[-1], since, count)
+
+
+def _proof(best: Diagnosis, known: Knowledge) -> int:
+    """The suspect tuples that it takes to act on a diagnosis."""
+    if best.blames and not best.model and known.is_sparse:
+        return thresholds.UNMETERED_PROOF
+    return thresholds.ERRATIC_PROOF if best.is_erratic else thresholds.FAULT_PROOF if best.faults else 0
 
 
 def _relearn(state: Relearning, sample: Sample, known: Knowledge) -> State:
@@ -163,6 +191,7 @@ def _challenge(state: State, sample: Sample, known: Knowledge) -> State:
     """A rival wins with a fit as sure as the old one. Over a faulty channel it must show other lines elsewhere."""
     long_ago = sample.t - thresholds.LONGEST_HOLD * known.setup.config.window
     is_held_up = any(not fault.corrected and fault.since < long_ago for fault in known.channels.faults.values())
+    is_held_up &= not known.is_sparse  # There a rival is too rough to overrule a fault.
     if not (is_held_up or isinstance(state, Relearning) or (isinstance(state, Learning) and state.has_failed)):
         known.rival = None
     elif sample.is_complete and (rival := known.challenge(sample)) and rival.baseline:

@@ -23,12 +23,15 @@ SATURATION = 0.003  # of a current transformer's gain, between light and heavy l
 SENSOR_DRIFT = 1e-4  # of a voltage's gain in an hour or more
 UNSEEN = 20  # cost: a line or junction that is worth less than this may be missing from a fit
 HEAVY_TAILS = 1.5  # times the χ² limit, up to which a hypothesis fits
+BUSY = 3  # times its mean over a day: the variance of the changes of unmetered load in a busy hour
+LOAD_STEP = 0.2  # of the feeder's load: the standard deviation of the largest steps of unmetered load
 
 # Isolation. A price is the negative log of a hypothesis's odds against a normal tuple.
 PRICES = {
     "capacitor": 10,  # twice a day
     "return": 14,  # of a line or a sensor to what it was before
     "switching": 20,
+    "reconfiguration": 30,  # between few meters. It costs all that was learned.
     "impedance": 22,
     "ratio": 22,
     "clock": 22,
@@ -40,6 +43,13 @@ ISOLATE_AT = frozenset({2, 3, 4, 6, 8, 12, 16, 24, 32, 48})  # suspect tuples; s
 PATIENCE = max(ISOLATE_AT)  # suspect tuples, after which the best hypothesis is taken: within an hour
 FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in a row do happen
 ERRATIC_PROOF = 8  # the same for an erratic one, so that the later half of them is free of a spike at the start
+UNMETERED_PROOF = 32  # the same for any cause beside unmetered load: they show how large its steps are at this hour
+
+# Between few meters, a change whose jump looked like a load's step shows in a fit of the recent tuples.
+RECENT_DECAY = 0.5 ** (1 / 360)  # at each tuple: a half-life of six hours
+RECENT_EVERY = 180  # tuples between two such fits
+RECENT_MISFIT = 8  # times what noise gives. On quiet feeders it stays below 3.
+RECENT_PROOF = 720  # tuples within which they show most changes, and for which a new ratio keeps the status from `ok`
 
 # Channels.
 SILENT_WINDOWS, SILENT_FRAMES = 2, 8  # that a channel must both have missed to be silent

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from streamid.arrays import Complex, Mask
 from streamid.config import UNITS, BusConfig, ChannelConfig, FeederConfig
+from streamid.config.feeder import key_of
 from streamid.formats.sources import Sources
 
 Formula = dict[str, complex]  # a sum of channels, each with its factor
@@ -35,7 +36,8 @@ class ChannelMap:
         base = np.array([self.base[config.buses.index(bus)] for bus, _ in nodes])
         self._referral = np.append(base.conj(), 1 / base)
         self.reference = np.array([phase == nodes[0][1] for _, phase in nodes], float)  # whose sum sets a frame's angle
-        self._is_plain = (self._referral == 1).all() and all(
+        self._is_plain = (self._referral == 1).all() and not any(own.has_through for own in config.bus.values())
+        self._is_plain &= all(
             each[0] == {name: 1} for each, name in zip(self.choices, config.channel_names, strict=True)
         )
         self._matrices: dict[bytes, csr_array] = {}
@@ -50,6 +52,7 @@ class ChannelMap:
             {name: f"{factor * referral * scale[name]:.9g}" for name, factor in each[0].items()}
             for each, referral in zip(self.choices, self._referral, strict=True)
         ]
+        rows += [{bus: "through"} for bus in self._config.buses if self._config.of(bus).has_through]
         return json.dumps([rows, np.flatnonzero(self.sources.angle_unit != 1).tolist()], ensure_ascii=False)
 
     def width(self, highest: int) -> int:
@@ -69,9 +72,8 @@ class ChannelMap:
         position, rest, positive = self.sources.position, 0.0, 0.0
         for bus, referral in zip(self._config.buses, np.abs(self._referral), strict=False):
             own = self._config.of(bus)
-            formulas = {
-                p: self._sum(own, bus, f"i{p}") for p in own.wired if own.injection == "metered" and own.i is None
-            }
+            kind = own.current
+            formulas = {p: self._sum(own, bus, kind, p) for p in own.wired if kind and getattr(own, kind) is None}
             phases = [
                 referral * _TURNS[p] * sum(f * frame[position[n]] for n, f in each.items())
                 for p, each in formulas.items()
@@ -105,27 +107,28 @@ class ChannelMap:
 
     def _choices(self, bus: str, kind: str, phase: str) -> list[Formula]:
         own = self._config.of(bus)
-        if kind == "i" and own.injection != "metered":
+        if kind == "i" and not (kind := own.current or ""):
             return [{}]
         if phase:
-            return [self._sum(own, bus, kind + phase)]
+            return [self._sum(own, bus, kind, phase)]
         sequence: Formula = {}
         for each in own.wired:
-            for name, factor in self._sum(own, bus, kind + each).items():
-                share = _TURNS[each] / (3 if kind == "i" else len(own.wired))
+            for name, factor in self._sum(own, bus, kind, each).items():
+                share = _TURNS[each] / (len(own.wired) if kind == "v" else 3)
                 sequence[name] = sequence.get(name, 0) + factor * share
-        if any(getattr(own, kind + each) for each in "abc"):
+        if any(getattr(own, key_of(kind, each)) for each in "abc"):
             return [sequence]
         return [self._sum(own, bus, kind)] if getattr(own, kind) else [self._sum(own, bus, kind), sequence]
 
-    def _sum(self, own: BusConfig, bus: str, key: str) -> Formula:
+    def _sum(self, own: BusConfig, bus: str, kind: str, phase: str = "") -> Formula:
+        """A through current is turned, so that it counts into the grid like the loads behind it."""
         formula: Formula = {}
-        for sign, name in own.terms(key) or [(1, f"{bus}.{key}")]:
+        for sign, name in own.terms(key_of(kind, phase)) or [(1, f"{bus}.{kind}{phase}")]:
             settings = self._settings(name)
             factor = (
                 settings.ratio
                 / (np.sqrt(3) if settings.line_to_line else 1)
                 * np.exp(1j * np.radians(settings.shift_deg))
             )
-            formula[name] = formula.get(name, 0) + sign * complex(factor)
+            formula[name] = formula.get(name, 0) + (-sign if kind == "through" else sign) * complex(factor)
         return formula

@@ -24,7 +24,8 @@ class Circuit:
         own: (element, phase, element, phase), the same for x in place of the outputs.
     """
 
-    def __init__(self, network: Network, driven: Mask) -> None:
+    def __init__(self, network: Network, driven: Mask, injections: Complex | None = None) -> None:
+        """`injections` (node, node) gives those from the inputs, where they are not the same."""
         layout, islands = network.layout, network.islands()
         self.live: Mask = np.isin(islands, islands[layout.bus_of[driven]])  # of the vertices
         carrying = network.closed & self.live[network.pairs[:, 0]]
@@ -40,6 +41,7 @@ class Circuit:
         inverse = np.linalg.inv(matrix) * exists
         state = inverse[:, nodes]
         state[:, driven] = -(inverse @ sources)
+        state = state if injections is None else state @ injections
         self.hybrid: Complex = state[nodes]
         state[nodes[driven]] = np.eye(len(nodes))[driven]
         self.state: Complex = state.reshape(*slots.shape, -1)

@@ -19,6 +19,7 @@ from streamid.estimation.refined.regression import Regression
 _TIES_TRIED = 100  # pairs of vertices, which bounds the time of a round
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
 _TRIANGLE = 12  # Three lines in a ring are far rarer than three that meet at a junction.
+_LONG_FLOOR = 0.005  # of a section between few meters. It is many lines, whose temperatures average out.
 _SHORT = 0.2  # of the median impedance. A section much shorter than this costs extra.
 
 
@@ -30,7 +31,8 @@ class Edit:
     gain: float  # by which it lowers the price
     apply: Callable[[Network], Network]  # A section that it removes is left open, so that no index changes.
     from_warming: float = 0.0  # the part of the cost that it adds and that the lines' warming could have caused
-    impedance: tuple[float, float] = (0.0, 0.0)  # of a split: its size and its variance
+    impedance: tuple[float, float] = (0.0, 0.0)  # of a split: its size and its variance,
+    at: int = -1  # and the vertex that is split
 
 
 def threshold(network: Network) -> float:
@@ -112,7 +114,7 @@ def _splits(point: Regression) -> Iterator[Edit]:
     for k, (vertex, group) in enumerate(splits):
         apply = partial(_split, vertex=vertex, sections=group, z=new.estimate[k])
         ends = frozenset(network.pairs[group].ravel().tolist())
-        yield Edit("split", tuple(group), ends, gains[k], apply, impedance=(sizes[k], variances[k]))
+        yield Edit("split", tuple(group), ends, gains[k], apply, impedance=(sizes[k], variances[k]), at=vertex)
 
 
 def _possible_splits(point: Regression) -> Iterator[tuple[int, list[int]]]:
@@ -283,4 +285,5 @@ def _star(network: Network, corners: tuple[int, int, int], sides: list[int]) -> 
 
 def _floor(point: Regression, sizes: Real) -> Complex:
     """(element, term, term): the variance that warming leaves in elements of these sizes, whatever the data."""
-    return ((np.median(point.own_errors) * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j
+    share = _LONG_FLOOR if point.model.ports.unmetered else np.median(point.own_errors)
+    return ((share * sizes) ** 2)[:, None, None] * np.eye(point.model.network.z.shape[1]) + 0j

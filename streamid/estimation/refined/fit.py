@@ -46,7 +46,7 @@ class Fit:
 def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
     """The best fit that converges, from `warm` and, if that leaves any doubt, from cold. None if there is none."""
     fits = []
-    if warm and np.array_equal(warm.ports.driven, problem.ports.driven) and (fit := _attempt(problem, warm)):
+    if warm and (start := _warm_start(problem, warm)) and (fit := _attempt(problem, start)):
         if fit.is_sound or problem.memory:
             return fit
         fits.append(fit)
@@ -62,12 +62,20 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
 
 def remember(problem: Problem, model: Model) -> Memory:
     """What the data say of this network as it is, with all the doubt that they leave."""
+    problem = replace(problem, given_ports=model.ports)
     point = descend(problem, model)
     fit = _assessed(point, edits(point))
     errors, (lasting, covariance) = fit.uncertainty, point.lasting
     data = problem.scale, problem.idle, point.swing, problem.excitation
     doubts = errors.doubtful, errors.off_the_line, fit.offset
     return Memory(lasting, fit.misfit.inflation * covariance, point.noise, *data, *doubts, problem.count)
+
+
+def _warm_start(problem: Problem, warm: Model) -> Model | None:
+    was, now = warm.ports, problem.ports
+    if not np.array_equal(was.driven, now.driven) or bool(was.unmetered) != bool(now.unmetered):
+        return None
+    return warm if was is now or problem.memory else Model.of(now, warm.network, warm.gain)
 
 
 def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None:
@@ -84,7 +92,8 @@ def _assessed(point: Regression, options: list[Edit]) -> Fit:
     lasting = point.lasting[0]
     shape, offset = misfit(point), mean_offset(point.problem, lasting, point.swing)
     errors, network = uncertainty(point, options, shape.inflation, offset), lasting.network
-    mean = replace(lasting, network=replace(network, z=network.z + offset.share * network.z.real))
+    shunt = network.shunt * (not lasting.ports.unmetered)
+    mean = replace(lasting, network=replace(network, z=network.z + offset.share * network.z.real, shunt=shunt))
     return Fit(point, shape, errors, reduction(mean, errors), mean, offset)
 
 
@@ -94,6 +103,6 @@ def _voltage_spread(point: Regression) -> float:
     Transformers that agree far better than that have been calibrated, and what is left of their gains is line charging.
     """
     layout, nodes = point.model.layout, point.model.layout.nodes
-    if point.problem.memory or layout.buses < 6:  # Five can agree by chance.
+    if point.problem.memory or point.model.ports.unmetered or layout.buses < 6:  # Five can agree by chance.
         return 1.0
     return float(np.sqrt(np.mean(np.abs(point.model.gain[nodes:]) ** 2 / np.add(*layout.error_variances)[nodes:])))

@@ -23,15 +23,17 @@ class Layout:
     """
 
     phases: Mask  # (bus, phase): those that exist
-    metered: Mask  # for each node, whether its injection is known
+    metered: Mask  # for each node, whether its current is known
     base: Complex  # each bus's nominal voltage over the first's. The data are referred to the first.
     accuracy_class: Real  # of each channel, in percent
     noise: Real  # of each channel: the relative standard deviation of a frame's magnitude, or NaN if it is learned
+    through: Mask  # for each node, whether its current is not its own injection, but that of all that lies behind it
 
     @classmethod
     def single_phase(cls, buses: int, accuracy_class: float = 0.5) -> Self:
         every = np.ones(buses, bool)
-        return cls(every[:, None], every, every + 0j, np.full(2 * buses, accuracy_class), np.full(2 * buses, np.nan))
+        sensors = np.full(2 * buses, accuracy_class), np.full(2 * buses, np.nan)
+        return cls(every[:, None], every, every + 0j, *sensors, ~every)
 
     @property
     def buses(self) -> int:
@@ -44,6 +46,10 @@ class Layout:
     @cached_property
     def bus_of(self) -> Index:
         return np.nonzero(self.phases)[0]
+
+    @cached_property
+    def phase_of(self) -> Index:
+        return np.nonzero(self.phases)[1]
 
     @cached_property
     def bus_of_channel(self) -> Index:

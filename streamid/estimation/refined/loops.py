@@ -80,7 +80,7 @@ def _neighbour_scores(problem: Problem, gain: Complex, joined: Mask, bus: int, p
     whole network, this is not misled by lines that are missing elsewhere.
     """
     layout, factor, nodes = problem.layout, problem.regression.factor, problem.layout.nodes
-    own, phase = layout.bus_of == bus, np.nonzero(layout.phases)[1]
+    own, phase = layout.bus_of == bus, layout.phase_of
     if not layout.metered[own].all():
         return np.where(joined[bus] | (np.arange(layout.buses) == bus), 0, 2.0 * _EVIDENT)
     # The last columns say how each quantity is made of the voltages at these buses, and so which noise it shares.

@@ -1,17 +1,20 @@
 """Whether a fit's residual looks like noise. Its size says little, since Ω was learned from it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import Complex, Index, Real
+from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.metering import Astray
+from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import whitener
+from streamid.estimation.refined.ports import behind_meters
 from streamid.estimation.refined.regression import Regression
 from streamid.estimation.refined.warming import warming_covariance
 
 _PREDICTABLE = 0.2  # the share of the residual's variance in one direction that the currents may explain
 _SWINGS = 4  # of the resistances, by which they may differ between one load's hours and another's
-_UNMETERED = 2e-3  # the share of the variance of the source's changes of current that may be unaccounted for
 _NOISIEST = 30  # times the median deviation of the voltages,
 _QUIET = 1e-3  # unless it is still below this in a tuple
 _OUT_OF_CLASS = 5  # standard deviations, which is three times the class's limit
@@ -20,14 +23,15 @@ _OUT_OF_CLASS = 5  # standard deviations, which is three times the class's limit
 @dataclass(frozen=True)
 class Misfit:
     inflation: float  # how much more the residual follows the currents than noise would; at least 1
-    unmetered: Index  # the buses near which current is unaccounted for, the likeliest first
+    astray: list[Astray]
+    misplaced: list[tuple[int, int]]  # a bus and a through meter, if only the tree or only the currents put it behind
     unexplained: Index  # the buses near which the voltages follow the currents in a way that the network does not
     noisy: Index  # channels
     out_of_class: Index  # channels, the worst first
     noise: Real  # each channel's own, as a relative standard deviation in a tuple
 
     def __bool__(self) -> bool:
-        return any(map(len, (self.unmetered, self.unexplained, self.noisy, self.out_of_class)))
+        return any(map(len, (self.astray, self.misplaced, self.unexplained, self.noisy, self.out_of_class)))
 
 
 def misfit(point: Regression) -> Misfit:
@@ -41,28 +45,37 @@ def misfit(point: Regression) -> Misfit:
     _, strength, right = np.linalg.svd(whitener(np.eye(rows) + warming) @ whitened, full_matrices=False)
     by_chance = 2 * (np.sqrt(rows) + np.sqrt(columns) + 2) ** 2
     is_predictable = strength[0] ** 2 > max(_PREDICTABLE * point.count, by_chance)
-    freedom = max(rows * columns - (0 if problem.memory else model.network.z.size + 2 * layout.nodes), rows)
-
-    amperes = np.flatnonzero(model.ports.driven[model.ports.rows])
-    steps = problem.moments.cov if problem.moments.steps is None else problem.moments.steps
-    unaccounted = point.noise.changes.diagonal().real[amperes] / (
-        steps.diagonal().real[model.ports.outputs[amperes]] + 1e-100
-    )
-    is_unmetered = not problem.memory and unaccounted.max(initial=0) > _UNMETERED
+    fitted = model.network.z.size + layout.nodes * (1 if model.ports.unmetered else 2)
+    freedom = max(rows * columns - (0 if problem.memory else fitted), rows)
 
     noise = np.sqrt(point.noise.of_channels(model, problem.scale))
     voltages = layout.nodes + np.flatnonzero(~model.dead[layout.bus_of])
-    off = np.abs(model.gain) / np.sqrt(
-        np.add(*layout.error_variances) + point.solution.covariance.diagonal()[model.spans.gains].real
-    )
+    allowed, left = np.add(*layout.error_variances), point.solution.covariance.diagonal()[model.spans.gains].real
+    # Beside unmetered load the prior holds a current's gain back, so it is held against how far chance would move it.
+    is_held = (np.arange(len(left)) < layout.nodes) & bool(model.ports.unmetered and not problem.memory)
+    off = np.abs(model.gain) / np.sqrt(np.where(is_held, np.maximum(allowed - left, allowed / 10), allowed + left))
     return Misfit(
         inflation=max(1.0, float(np.linalg.norm(whitened) ** 2 - 2 * np.sqrt(freedom)) / freedom),
-        unmetered=_near(point, point.noise.changes[:, amperes[unaccounted.argmax()]]) if is_unmetered else none,
+        astray=[] if problem.memory else problem.metering.astray(model.ports),
+        misplaced=list(_misplaced(model, ~problem.idle)),
         unexplained=_near(point, residual @ right[0].conj()) if is_predictable else none,
         noisy=voltages[noise[voltages] > max(_NOISIEST * np.median(noise[voltages]), _QUIET)],
         out_of_class=np.argsort(-off)[: np.sum(off > _OUT_OF_CLASS)],
         noise=noise,
     )
+
+
+def _misplaced(model: Model, carrying: Mask) -> Iterator[tuple[int, int]]:
+    ports, network, bus_of = model.ports, model.network, model.layout.bus_of
+    if not ports.unmetered or model.dead.any():
+        return
+    placed = np.isin(np.arange(model.layout.buses), bus_of[carrying])
+    behind = behind_meters(model.layout, ports.unmetered.upstream)
+    for meter in np.unique(bus_of[model.layout.through & carrying]).tolist():
+        island = network.islands((network.pairs != meter).all(axis=1))[: model.layout.buses]
+        by_tree = (island != island[ports.source]) & (np.arange(len(island)) != meter)
+        wrong = placed & (by_tree != behind[:, bus_of == meter].any(axis=1))
+        yield from ((bus, meter) for bus in np.flatnonzero(wrong).tolist())
 
 
 def _near(point: Regression, direction: Complex) -> Index:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,39 +12,14 @@ from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.least_squares import Derivatives, differences
 from streamid.estimation.refined.network import Network
-
-
-@dataclass(frozen=True)
-class Ports:
-    """Which channels of Z = (I, V) are the regressors, and which are predicted from them.
-
-    The source is *driven*, as is any bus whose injection is not metered: its voltage is an input. Everywhere else the
-    current is the input and the voltage the output. The source's current is an output, which is Kirchhoff's law.
-    """
-
-    layout: Layout
-    driven: Mask  # of the nodes
-
-    @cached_property
-    def inputs(self) -> Index:
-        """For each node, its input's channel."""
-        return np.arange(self.layout.nodes) + self.layout.nodes * self.driven
-
-    @cached_property
-    def rows(self) -> Index:
-        """The nodes whose output is measured."""
-        return np.flatnonzero(self.layout.metered)
-
-    @cached_property
-    def outputs(self) -> Index:
-        """For each of those, its output's channel."""
-        return self.rows + self.layout.nodes * ~self.driven[self.rows]
+from streamid.estimation.refined.ports import Ports
 
 
 class Spans(NamedTuple):
     """Where each kind of parameter stands among a model's."""
 
     gains: slice
+    couplings: slice
     shunts: slice
     impedances: slice
     ratios: slice
@@ -53,12 +29,19 @@ class Spans(NamedTuple):
 class Model:
     """outputs = G_out H G_in⁻¹ inputs, with the network's hybrid matrix H and the channels' gains G = diag(exp(gain)).
 
-    The parameters are the gains, the shunts' terms, the sections' terms and the transformers' ratios, in that order.
+    The parameters are the gains, the couplings of unmetered load, the shunts' terms, the sections' terms and the
+    transformers' ratios, in that order.
     """
 
     ports: Ports
     network: Network
     gain: Complex  # the logarithm of each channel's reading over its true value
+    coupling: Complex
+
+    @classmethod
+    def of(cls, ports: Ports, network: Network, gain: Complex) -> Self:
+        """With the couplings at zero."""
+        return cls(ports, network, gain, np.zeros(len(ports.couplings[0]), complex))
 
     @property
     def layout(self) -> Layout:
@@ -66,14 +49,15 @@ class Model:
 
     @cached_property
     def circuit(self) -> Circuit:
-        return Circuit(self.network, self.ports.driven)
+        return Circuit(self.network, self.ports.driven, self.ports.injections)
 
     @cached_property
     def constraint(self) -> Complex:
         """A, of shape (row, channel): the residual of a tuple Z is A Z, in volts and amperes."""
         ports, gain = self.ports, np.exp(self.gain)
         matrix = np.zeros((len(ports.rows), len(gain)), complex)
-        matrix[:, ports.inputs] = -gain[ports.outputs, None] * self.circuit.hybrid[ports.rows] / gain[ports.inputs]
+        hybrid = self.circuit.hybrid + (ports.couplings[0].T * self.coupling) @ ports.couplings[1]
+        matrix[:, ports.inputs] = -gain[ports.outputs, None] * hybrid[ports.rows] / gain[ports.inputs]
         matrix[np.arange(len(matrix)), ports.outputs] = 1
         return matrix
 
@@ -84,13 +68,13 @@ class Model:
 
     @cached_property
     def spans(self) -> Spans:
-        a, b, c = np.cumsum([self.gain.size, self.network.shunt.size, self.network.z.size]).tolist()
-        return Spans(slice(0, a), slice(a, b), slice(b, c), slice(c, None))
+        a, b, c, d = accumulate(map(np.size, (self.gain, self.coupling, self.network.shunt, self.network.z)))
+        return Spans(slice(0, a), slice(a, b), slice(b, c), slice(c, d), slice(d, None))
 
     @cached_property
     def parameters(self) -> Complex:
         network = self.network
-        parts = self.gain, network.shunt, network.z, network.ratio[network.transformers]
+        parts = self.gain, self.coupling, network.shunt, network.z, network.ratio[network.transformers]
         return np.concatenate([part.ravel() for part in parts])
 
     def positions_of(self, earlier: "Model") -> Index:
@@ -100,11 +84,11 @@ class Model:
 
     def moved(self, step: Complex) -> Self:
         network = self.network
-        gain, shunt, z, ratios = ((self.parameters + step)[span] for span in self.spans)
+        gain, coupling, shunt, z, ratios = ((self.parameters + step)[span] for span in self.spans)
         ratio = network.ratio.copy()
         ratio[network.transformers] = ratios.reshape(-1, *ratio.shape[1:])
         network = replace(network, shunt=shunt.reshape(network.shunt.shape), z=z.reshape(network.z.shape), ratio=ratio)
-        return replace(self, network=network, gain=gain)
+        return replace(self, network=network, gain=gain, coupling=coupling)
 
 
 class Sensitivity:
@@ -118,8 +102,10 @@ class Sensitivity:
         ports, circuit, gain = model.ports, model.circuit, np.exp(model.gain)
         shape = *circuit.state.shape[:2], -1
         response, state = (each.reshape(-1, model.layout.nodes) for each in (circuit.response, circuit.state))
-        self.left: Complex = (response[:, ports.rows] @ (whitener * gain[ports.outputs]).T).reshape(shape)
-        self.right: Complex = (state @ (data[ports.inputs] / gain[ports.inputs, None])).reshape(shape)
+        reader, inputs = (whitener * gain[ports.outputs]).T, data[ports.inputs] / gain[ports.inputs, None]
+        self.left: Complex = (response[:, ports.rows] @ reader).reshape(shape)
+        self.right: Complex = (state @ inputs).reshape(shape)
+        self._couplings = Derivatives(ports.couplings[0][:, ports.rows] @ reader, ports.couplings[1] @ inputs)
         self._unwhitened = model.constraint @ data
         self.residual: Complex = whitener @ self._unwhitened
 
@@ -130,6 +116,7 @@ class Sensitivity:
         sections = network.vertices + np.arange(len(network.pairs))
         parts = [
             Derivatives((self.whitener @ model.constraint).T, predicted),
+            self._couplings,
             self.of_elements(np.arange(model.layout.buses)[:, None], np.ones(1), model.layout.phases),
             self.of_elements(sections[:, None], np.ones(1), network.conductors),
         ]

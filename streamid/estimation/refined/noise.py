@@ -8,7 +8,8 @@ from scipy.linalg import cholesky, eigh, solve_triangular
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.estimation.refined.least_squares import differences
-from streamid.estimation.refined.model import Model, Ports
+from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.ports import Ports
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Noise:
         That size is the median eigenvalue of the residual's `changes`, from `count` tuples, so a few large directions
         do not move it. `scale` is each channel's rms value, and `configured` its relative variance or NaN.
         """
-        layout, volts = ports.layout, ~ports.driven[ports.rows]
+        layout, volts = ports.layout, ports.volts
         size = scale[ports.outputs[volts]]
         power = np.linalg.eigvalsh(changes[np.ix_(volts, volts)] / np.outer(size, size))
         few, many = sorted((len(power), max(int(count), 1)))
@@ -34,7 +35,7 @@ class Noise:
         typical = np.median(power[-few:]) * max(count, 1) / (many - few / 3) if few else 0
         variance = np.where(np.isnan(configured), typical, configured) * scale**2
         cov = np.diag(np.where(volts, variance[ports.outputs], changes.diagonal().real)) + 0j
-        phase = np.nonzero(layout.phases)[1]
+        phase = layout.phase_of
         for node in np.flatnonzero(ports.driven):  # The source's noise is in every drop.
             shared = volts & (phase[ports.rows] == phase[node])
             cov += variance[ports.inputs[node]] / np.sum(phase[ports.driven] == phase[node]) * np.outer(shared, shared)
@@ -82,7 +83,7 @@ class Noise:
         A voltage's is what the other rows cannot predict of it. The currents show only in their sum, and share that.
         """
         whitened, nodes = whitener(self.changes) @ model.constraint * scale, model.layout.nodes
-        seen, phase = np.linalg.norm(whitened, axis=0) ** 2, np.nonzero(model.layout.phases)[1]
+        seen, phase = np.linalg.norm(whitened, axis=0) ** 2, model.layout.phase_of
         currents, voltages = np.bincount(phase, seen[:nodes])[phase], seen[nodes:]
         for _ in range(5):  # A voltage shows only against the others' mean, which has noise of its own.
             voltages = seen[nodes:] / np.maximum(1 - voltages / np.bincount(phase, voltages)[phase], 0.5)

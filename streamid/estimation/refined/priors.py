@@ -19,6 +19,7 @@ def prior(problem: Problem, model: Model) -> tuple[Complex, Complex]:
     ratio = np.kron(np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]]), np.eye(network.phases.shape[1]))
     precision = block_diag(
         _gains(problem),
+        np.eye(len(model.coupling)),
         _shunts(problem, model),
         np.eye(network.z.size) / largest_impedance(problem) ** 2 + 0j,
         *[ratio / (2 * _OFF_NOMINAL**2)] * int(network.transformers.sum()),
@@ -66,8 +67,12 @@ def _shunts(problem: Problem, model: Model) -> Real:
 
     So the sum is free, and is expected to be shared in proportion to the lines' impedances, as their charging is. Each
     bus may differ from its share by so much that the sum could as well be one capacitor bank.
+
+    Beside unmetered load no shunt can be told. They are pinned at zero, and their current counts as such load.
     """
     network, layout, loads = model.network, model.layout, 1 / largest_impedance(problem)
+    if model.ports.unmetered:
+        return np.eye(network.shunt.size) * (_PINNED / loads) ** 2
     lengths = np.bincount(network.pairs.ravel(), np.repeat(network.sizes * network.closed, 2), network.vertices)
     shares = (lengths[: layout.buses, None] + 1e-30) * layout.terms_of(layout.phases)
     shares = loads * shares / np.maximum(shares.sum(axis=0), 1e-100)

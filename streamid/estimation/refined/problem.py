@@ -11,10 +11,13 @@ from streamid.estimation.dense import injecting_nodes
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.memory import Memory
-from streamid.estimation.refined.model import Model, Ports
+from streamid.estimation.refined.metering import Metering
+from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, filtered
+from streamid.estimation.refined.ports import Ports
 
 NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
+_USUAL_NOISE = 1e-9  # relative variance of a tuple's change, from sensors and clocks
 _ABSORBED = 4  # tuples' worth of each row's residual that its gain, shunt and impedance take up
 
 
@@ -26,7 +29,10 @@ class Root:
     unexplained: Complex  # (row, row): the covariance of the rest
 
     def residual_covariance(self, model: Model) -> Complex:
-        misfit = model.constraint @ self.factor
+        misfit, ports = model.constraint @ self.factor, model.ports
+        if ports.unmetered:  # The source's voltage is not fitted then, so the gains must not seem to explain any of it.
+            gain, last = np.exp(model.gain), slice(-int(ports.driven.sum()), None)
+            misfit[:, last] = (model.constraint * gain / gain[ports.outputs, None]) @ self.factor[:, last]
         return misfit @ misfit.conj().T + self.unexplained
 
 
@@ -40,16 +46,17 @@ class Problem:
     window: float = 60  # seconds
     voltage_spread: float = 1.0  # how much the voltage transformers differ from each other, as a share of their class
     added_noise: float = 0.0  # the relative variance that the search for the topology adds to each voltage
+    given_ports: Ports | None = None  # in place of those that the data suggest
 
     @cached_property
     def ports(self) -> Ports:
-        """The source is the bus with the largest current, unless that role falls to a bus without a meter."""
-        if self.memory:
-            return self.memory.model.ports
-        layout, has_all = self.layout, self.layout.phases[:, self.layout.phases.any(axis=0)].all(axis=1)
-        current = np.bincount(layout.bus_of, np.where(layout.metered, self.scale[: layout.nodes], np.inf))
-        source = np.where(has_all, current, -1).argmax()
-        return Ports(layout, ~layout.metered | (layout.bus_of == source))
+        return self.memory.model.ports if self.memory else self.given_ports or self.metering.ports
+
+    @cached_property
+    def metering(self) -> Metering:
+        moments, carrying = self.moments, np.isin(np.arange(self.layout.nodes), injecting_nodes(self.moments))
+        changes = moments.cov if moments.steps is None else moments.steps
+        return Metering(self.layout, changes, moments.count, self.scale, carrying & self.layout.metered)
 
     @cached_property
     def scale(self) -> Real:
@@ -61,14 +68,13 @@ class Problem:
 
     @cached_property
     def idle(self) -> Mask:
-        """The nodes whose injection is known to be nothing, or nothing but noise."""
-        idle = self.layout.metered.copy()
-        idle[injecting_nodes(self.moments)] = False
+        """The nodes whose current is nothing, or nothing but noise. A driven one without a meter is not among them."""
+        idle = ~self.metering.carrying & (self.layout.metered | ~self.ports.driven)
         return idle & self.memory.idle if self.memory else idle
 
     @cached_property
     def junctions(self) -> Mask:
-        """The buses without injection."""
+        """The buses without a metered injection."""
         return np.bincount(self.layout.bus_of, ~self.idle) == 0
 
     @property
@@ -109,6 +115,15 @@ class Problem:
         """The columns of the regression's factor that the loads' currents span. The source's noise is in none."""
         return self.regression.factor[:, (~self.idle & ~self.ports.driven)[self.order]]
 
+    @property
+    def inputs_factor(self) -> Complex:
+        """Those that are fitted. In the tuples' frame the source's angle follows unmetered load, and misleads."""
+        return (
+            self.regression.factor[:, ~self.ports.driven[self.order]]
+            if self.ports.unmetered
+            else self.regression.factor
+        )
+
     @cached_property
     def rho(self) -> float:
         """From the residual of the regression without structure, so that no wrong topology can move it."""
@@ -126,13 +141,26 @@ class Problem:
     @cached_property
     def voltage_noise(self) -> float:
         """The typical relative variance of a voltage's noise, in what is fitted."""
-        volts = ~self.ports.driven[self.ports.rows]
+        volts = self.ports.volts
         variance = filtered(self.noise_prior.levels, self.noise_prior.changes, self.rho).diagonal().real
         return float(np.median((variance / self.scale[self.ports.outputs] ** 2)[volts])) / 2 if volts.any() else np.inf
 
+    @cached_property
+    def busy_noise(self) -> Complex:
+        """(row, row): what Ω lacks because unmetered loads change most in the very hours in which the metered ones do.
+
+        That doubles their part of it, which is all that is far above the sensors' noise.
+        """
+        ports, cov = self.ports, self.regression.unexplained
+        if not ports.unmetered:
+            return np.zeros_like(cov)
+        size = self.scale[ports.outputs]
+        sensors = min(np.linalg.eigvalsh(cov / np.outer(size, size))[0], _USUAL_NOISE)
+        return cov @ np.linalg.solve(cov + np.diag(10 * max(sensors, NOISE_FLOOR) * size**2), cov)
+
     def largest_misfit(self, model: Model) -> float:
         """The relative variance of the voltages' residual that the currents explain, in its largest direction."""
-        volts = ~self.ports.driven[self.ports.rows]
+        volts = self.ports.volts
         misfit = (model.constraint @ self.currents_factor)[volts] / self.scale[self.ports.outputs[volts], None]
         return float(np.linalg.eigvalsh(misfit @ misfit.conj().T).max(initial=0))
 

@@ -7,7 +7,8 @@ from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import Derivatives
-from streamid.estimation.refined.model import Model, Ports, Sensitivity
+from streamid.estimation.refined.model import Model, Sensitivity
+from streamid.estimation.refined.ports import Ports
 from streamid.estimation.refined.uncertainty import Uncertainty
 
 
@@ -27,10 +28,13 @@ def reduction(model: Model, errors: Uncertainty) -> Reduction:
     """With every kept node driven, a circuit's hybrid matrix is Y."""
     network, layout, nodes = model.network, model.layout, model.layout.nodes
     kept = ~errors.untold[layout.bus_of]
-    seen = Model(Ports(replace(layout, metered=np.ones(nodes, bool)), kept), network, np.zeros(2 * nodes, complex))
+    seen = Model.of(Ports(replace(layout, metered=np.ones(nodes, bool)), kept), network, np.zeros(2 * nodes, complex))
     selection = np.diag(kept + 0j)
     slopes = Sensitivity(seen, selection, np.vstack([0 * selection, selection])).of_parameters()
-    slopes.left[model.spans.gains] = 0
+    # Y owes nothing to the sensors or to unmetered load, and the shunts stand for the latter where there is any.
+    first = seen.spans.impedances.start if model.ports.unmetered else seen.spans.shunts.start
+    padding = (len(model.parameters) - len(seen.parameters) + first, 0), (0, 0)
+    slopes = Derivatives(np.pad(slopes.left[first:], padding), np.pad(slopes.right[first:], padding))
 
     linked, clusters = network.adjacency(), []
     label = connected_components(linked & errors.untold & errors.untold[:, None], directed=False)[1]

@@ -13,6 +13,7 @@ from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import own_errors, swing, time_of_day
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
+_MEAN_LOAD = 10  # times its standard deviation, as a generous size for the mean of an unmetered load
 
 
 class Regression:
@@ -26,26 +27,26 @@ class Regression:
         """`weights` stands in for the model's own noise, which a model that is still far off would inflate."""
         self.problem, self.model, self.noise = problem, model, weights or problem.noise(model)
         ports, rows = model.ports, len(model.ports.rows)
-        added = np.diag(problem.added_noise * problem.scale[ports.outputs] ** 2 * ~ports.driven[ports.rows])
-        cov = filtered(self.noise.levels, self.noise.changes, problem.rho) + added
+        added = np.diag(problem.added_noise * problem.scale[ports.outputs] ** 2 * ports.volts)
+        cov = filtered(self.noise.levels, self.noise.changes, problem.rho) + added + problem.busy_noise
         # Ω is estimated from the same tuples, and its inverse comes out too large by about this factor.
         optimism = 1 + 2 * rows * (self.noise.count - problem.noise_prior.count) / self.noise.count**2
         dead = model.constraint[:, model.dead[model.layout.bus_of_channel]]
         self.count = problem.moments.count / optimism
         self.whitener = whitener(cov, dead)
-        level = self.noise.of_the_mean(~ports.driven[ports.rows]) + added
+        level = self.noise.of_the_mean(ports.volts) * (_MEAN_LOAD**2 if ports.unmetered else 1) + added
         self.views = (
-            Sensitivity(model, self.whitener, np.sqrt(self.count) * problem.regression.factor),
+            Sensitivity(model, self.whitener, np.sqrt(self.count) * problem.inputs_factor),
             Sensitivity(model, whitener(level, dead), problem.moments.mean[:, None]),
         )
         blocks = [(view.residual, view.of_parameters()) for view in self.views]
         for _, derivatives in blocks:  # A channel that holds only noise tells nothing of its gain.
             derivatives.right[np.flatnonzero(problem.idle)] = 0
         self.solution = LeastSquares(blocks, *prior(problem, model))
-        changes, mean = (float(np.linalg.norm(view.residual) ** 2) for view in self.views)
+        changes, offset = (float(np.linalg.norm(view.residual) ** 2) for view in self.views)
         if self.noise.count > problem.noise_prior.count:
             changes = self.noise.count / optimism * np.linalg.slogdet(cov)[1]
-        self.cost: float = changes + mean + self.solution.prior_cost - self.solution.decrement
+        self.cost: float = changes + offset + self.solution.prior_cost - self.solution.decrement
 
     def stepped(self) -> Model:
         """The step is cut short where it would change the current in a loop by more than half.

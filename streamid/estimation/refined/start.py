@@ -25,6 +25,9 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
     Two neighbours' rows of the impedance matrix differ only by the line between them.
     """
     layout, nodes = problem.layout, problem.layout.nodes
+    if problem.ports.unmetered:
+        binary = Model.of(problem.ports, _binary_tree(problem), np.zeros(2 * nodes, complex))
+        yield with_first_values(problem, binary), True
     rows, weights, gain = _impedance_rows(problem)
     spread = np.zeros((*layout.phases.shape, nodes), complex)
     spread[layout.phases] = rows * weights
@@ -39,7 +42,7 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
         ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])
         z = ohms[:, None] * (1 + 1j) * (layout.trace == 1)
         network = Network.without_sections(layout).with_sections(pairs, z)
-        return with_first_values(problem, Model(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
+        return with_first_values(problem, Model.of(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
 
     long = every = plain = Pairs()
     if problem.moments.count > _TUPLES_FOR_LOOPS * nodes:
@@ -47,6 +50,29 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
         (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
     for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
         yield guess(loops), False
+
+
+def _binary_tree(problem: Problem) -> Network:
+    """Every bus is at an end. Again and again, the two groups that share the longest path meet at a junction."""
+    layout, source = problem.layout, problem.ports.source
+    shared, weight = problem.metering.shared_paths(problem.ports)
+    network, depth = Network.without_sections(layout), shared.diagonal().tolist()
+    groups, pairs = {bus: [bus] for bus in range(layout.buses) if bus != source}, []
+    while len(groups) > 1:
+        member = np.array([np.isin(np.arange(layout.buses), each) for each in groups.values()], float)
+        total = member @ weight @ member.T
+        mean = member @ (shared * weight) @ member.T / (total + 1e-100)
+        length = np.where(np.eye(len(mean), dtype=bool), -np.inf, mean.real + mean.imag)
+        a, b = np.unravel_index(length.argmax(), length.shape)
+        ends = [list(groups)[each] for each in (a, b)]
+        pairs += [(network.vertices, end) for end in ends]
+        groups[network.vertices] = groups.pop(ends[0]) + groups.pop(ends[1])
+        highest = max(ends, key=np.abs(network.base).__getitem__)
+        network = network.with_junction(network.phases[ends].max(axis=0), highest)
+        depth.append(mean[a, b])
+    pairs.append((source, next(iter(groups))))
+    ohms = np.abs([depth[far] - depth[near] for near, far in pairs]) + 1e-3 * np.abs(depth).max()
+    return network.with_sections(np.array(pairs), ohms[:, None] * (1 + 1j) / 2 * (layout.trace == 1))
 
 
 def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
@@ -63,11 +89,12 @@ def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
     # Large loads would drown the lines to the small ones.
     weights[~ports.driven] = np.minimum(weights, np.median(weights[loads]))[~ports.driven] * loads[~ports.driven]
 
-    mean, phase = problem.moments.mean, np.nonzero(problem.layout.phases)[1]
+    mean, phase = problem.moments.mean, problem.layout.phase_of
     source = np.array([np.flatnonzero(ports.driven & (phase == each))[0] for each in phase])
     others = ports.driven & (source != np.arange(nodes))
     drives = np.where(loads, mean[:nodes], (mean[nodes:] - mean[nodes + source]) * others)
     gain = mean[nodes:] / (mean[nodes + source] + rows @ drives)
+    gain = np.ones(nodes, complex) if ports.unmetered else gain
     rows[:, np.unique(source)] = 0
     return rows / gain[:, None], weights, gain / gain.mean()
 

@@ -55,7 +55,10 @@ def _improved(point: Regression, tolerance: float, radial: bool) -> tuple[Regres
     failed: set[tuple[str, frozenset[int]]] = set()
     options = edits(point)
     for _ in range(_MOST_ROUNDS):
-        batch = _compatible([each for each in options if (each.kind, each.vertices) not in failed])
+        allowed = [each for each in options if (each.kind, each.vertices) not in failed]
+        if radial and point.model.ports.unmetered:  # There a tie can make up for many a wrong tree.
+            allowed = [each for each in allowed if each.kind != "tie"]
+        batch = _compatible(allowed)
         if not batch or batch[0].gain < tolerance or len(failed) >= _MOST_FAILURES:
             break
         if radial and batch[0].kind == "tie":

@@ -1,5 +1,6 @@
 """How far a fit may be from the truth, if its model holds."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,8 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float, offset
     stuck = negativity(network, z, inflation * own) > _MARGIN
     unclear = (mahalanobis(z, inflation * own) < threshold(network)) | stuck
     untold = np.append(point.problem.junctions, np.ones(network.vertices - model.layout.buses, bool))
-    untold[: model.layout.buses] &= np.isin(np.arange(model.layout.buses), network.pairs[unclear & network.closed])
+    if not model.ports.unmetered:  # With unmetered load, any of them may lie up a lateral that carries nothing else.
+        untold[: model.layout.buses] &= np.isin(np.arange(model.layout.buses), network.pairs[unclear & network.closed])
     # An unloaded end has its neighbour's voltage, so the two can change places. That casts no doubt on other lines.
     is_between_twins = unclear & (untold[network.pairs] & (network.pairs < model.layout.buses)).any(axis=1)
     doubtful = unclear.copy()
@@ -56,16 +58,22 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float, offset
             doubtful[list(edit.sections)] = True
         if edit.gain > _MARGIN * inflation:  # It should have been made, but no fit came of it.
             stuck |= np.isin(network.pairs, list(edit.vertices)).any(axis=1)
-    off_the_line = memory.off_the_line if memory else _off_the_line(point, options, inflation)
-    return Uncertainty(
-        covariance, _systematic(point, offset), doubtful | stuck, untold, off_the_line, bool(stuck.any())
-    )
+    off_the_line, shifted = np.zeros((2, len(network.pairs)))
+    for edit, shortest, share in _missed_junctions(point, options, inflation):
+        off_the_line[shortest] += share
+        # Between few meters such junctions are common, and the sections around one take up its impedance.
+        around = (network.pairs == edit.at).any(axis=1) * bool(model.ports.unmetered)
+        shifted = np.maximum(shifted, around * share * network.sizes[shortest] ** 2)
+    covariance[terms, terms] += np.repeat(shifted, network.z.shape[1])
+    off_the_line = memory.off_the_line if memory else off_the_line
+    systematic = _systematic(point, offset)
+    return Uncertainty(covariance, systematic, doubtful | stuck, untold, off_the_line, bool(stuck.any()))
 
 
 def _systematic(point: Regression, offset: Offset) -> Complex:
     """If all currents read too high, or all voltages too low, the impedances are smaller and the shunts larger."""
     model, network, rows = point.model, point.model.network, []
-    gains, shunts, impedances, _ = model.spans
+    gains, _, shunts, impedances, _ = model.spans
     for weights, sign in zip(mean_gain_weights(point.problem), (1, -1), strict=True):
         row = np.zeros(len(model.parameters), complex)
         row[gains], row[shunts], row[impedances] = weights > 0, -sign * network.shunt.ravel(), sign * network.z.ravel()
@@ -77,19 +85,18 @@ def _systematic(point: Regression, offset: Offset) -> Complex:
     return np.vstack([rows, warming])
 
 
-def _off_the_line(point: Regression, options: list[Edit], inflation: float) -> Real:
-    """A bus may hang off a junction that lies where the model has the bus. Only changes of its load show that."""
+def _missed_junctions(point: Regression, options: list[Edit], inflation: float) -> Iterator[tuple[Edit, int, float]]:
+    """For each split: its shortest section, and the expected squared impedance of the new one relative to that.
+
+    A bus may hang off a junction that lies where the model has the bus, and two junctions may be too near to be told.
+    """
     network = point.model.network
-    odds, variances = _OFF_THE_LINE + network.vertices / network.layout.buses - 1, np.zeros(len(network.pairs))
+    odds = _OFF_THE_LINE + network.vertices / network.layout.buses - 1
     for edit in (each for each in options if each.kind == "split"):
         shortest = min(edit.sections, key=network.sizes.__getitem__)
-        size, variance = np.array(edit.impedance) / [
-            network.sizes[shortest] + 1e-30,
-            network.sizes[shortest] ** 2 / inflation + 1e-60,
-        ]
-        posterior = 1 / (1 / variance + 1)  # The service line is expected to be about as long as that section.
+        size = edit.impedance[0] / (network.sizes[shortest] + 1e-30)
+        variance = edit.impedance[1] * inflation / (network.sizes[shortest] ** 2 + 1e-60)
+        posterior = 1 / (1 / variance + 1)  # The missed section is expected to be about as long as that one.
         estimate = size * posterior / variance
-        variances[shortest] += expit(np.log(odds * posterior) + estimate**2 / posterior) * min(
-            posterior + estimate**2, 1
-        )
-    return variances
+        chance = expit(np.log(odds * posterior) + estimate**2 / posterior)
+        yield edit, shortest, chance * min(posterior + estimate**2, 1)

@@ -8,7 +8,8 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, whitener
 from streamid.estimation.refined.problem import Problem
 
-_DAY = 86_400  # seconds
+DAY = 86_400  # seconds
+_USUAL_SWING = 0.04  # 10 K
 _LARGEST_SWING = 0.1  # ±35 K over a year
 
 # How far a fitted resistance is from its mean, as shares of the swing:
@@ -26,9 +27,11 @@ def swing(problem: Problem, model: Model, noise: Noise) -> float:
     """The relative standard deviation of the resistances over time.
 
     It is the residual along the drop that they cause, less the sensors' noise. What goes with an unexplained
-    current, such as a capacitor's, is taken out first.
+    current, such as a capacitor's, is taken out first. Unmetered load hides it, and a usual swing is assumed.
     """
     ports = model.ports
+    if ports.unmetered:
+        return _USUAL_SWING
     drop, amperes = _resistive_drops(model) @ problem.moments.mean[ports.inputs], ports.driven[ports.rows]
     reader = np.where(amperes, 0, drop) / (np.vdot(drop, drop).real + 1e-100)
     slope = np.linalg.solve(noise.levels[np.ix_(amperes, amperes)], noise.levels[amperes] @ reader)
@@ -57,7 +60,7 @@ def time_of_day(problem: Problem, model: Model) -> Complex:
     shares = np.column_stack([np.ones(len(network.z)), _OWN_HOURS * np.eye(len(network.z))])
     causes = np.zeros((len(model.parameters), shares.shape[1]), complex)
     causes[model.spans.impedances] = (network.z.real[:, :, None] * shares[:, None]).reshape(-1, shares.shape[1])
-    return causes * np.sqrt(2) * swing * np.sinc(min(problem.moments.count * problem.window / _DAY, 1))
+    return causes * np.sqrt(2) * swing * np.sinc(min(problem.moments.count * problem.window / DAY, 1))
 
 
 def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:

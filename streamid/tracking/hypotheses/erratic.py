@@ -28,11 +28,14 @@ class Erratic:
         trial = evidence.trial(Supposition(ignored=frozenset(self.channels)))
         devices = set(evidence.model.layout.bus_of_channel[self.channels].tolist())
         fewer = ([each for each in self.channels if each != left_out] for left_out in self.channels)
+        kinds = self._kinds(evidence)
+        # Between few meters, a device that is fed along a new path looks just as erratic.
+        is_told = not evidence.model.ports.unmetered or "erratic" not in kinds.values()
         return Diagnosis(
             score=trial.score + self.price,
-            fits=trial.fits,
+            fits=trial.fits and is_told,
             blames=("device", *sorted(devices)),
-            faults=self._kinds(evidence),
+            faults=kinds,
             neighbours=[_hypothesis(evidence, each) for each in fewer if each],
         )
 

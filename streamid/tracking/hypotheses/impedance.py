@@ -25,7 +25,7 @@ class Impedance:
         model = evidence.model
         free = terms(model, model.spans.impedances, [self.section])
         found = fit_step(evidence, model, free, np.full(len(free), np.abs(self.first).max()), self.first)
-        old, (step, variance) = model.parameters[free] @ model.layout.trace, found.trace(free)
+        old, (step, variance) = complex(np.sum(model.parameters[free] * model.layout.trace)), found.trace(free)
         is_a_line = abs(step) < _LARGEST * abs(old) and (1 + step / old).real > -3 * np.sqrt(variance) / abs(old)
         return Diagnosis(
             score=found.trial.score + PRICES["impedance"] + angle_price(step, variance, old, _WIDTH),

@@ -18,7 +18,7 @@ def propose(evidence: Evidence) -> Iterator[Switching]:
         return
     for section in range(len(network.pairs)):
         island = network.switched([section]).islands()
-        if ((island[: layout.buses] != island[layout.bus_of[model.ports.driven.argmax()]]) == dark).all():
+        if ((island[: layout.buses] != island[model.ports.source]) == dark).all():
             yield Switching(np.inf, (section,))
     lit = np.append(~dark, np.zeros(network.vertices - layout.buses, bool))
     border = lit[network.pairs].sum(axis=1) == 1

@@ -9,11 +9,12 @@ from streamid.formats.events import FaultKind
 from streamid.tracking.diagnosis import Diagnosis, Step
 from streamid.tracking.evidence import Evidence, Supposition, angle_price
 from streamid.tracking.hypotheses.fitting import shortlist
-from streamid.tracking.thresholds import ALARM, PRICES, SATURATION
+from streamid.tracking.thresholds import ALARM, BUSY, PRICES, SATURATION
 
 _WIDTH = 0.1  # radians, by which the error may differ from a real one
 _OTHER_ANGLE = 8  # what any other angle costs at most
 _OLDER = 4  # the price of having been missed at first
+_NOISIER = 4  # times the variance of the other rows
 _NEAR = 0.05  # to −1 for a reversed channel, and to 0 for one that nothing can be made of
 
 
@@ -45,7 +46,7 @@ class Ratio:
         )
         return Diagnosis(
             score=trial.score + self.price + angle + self._price_of_missing(evidence, factor),
-            fits=trial.fits,
+            fits=trial.fits and self._is_plausible(evidence, factor),
             blames=("device", evidence.model.layout.bus_of_channel[self.channel]),
             step=Step(step, variances),
             faults=dict.fromkeys(evidence.baseline.device(self.channel).tolist(), "clock")
@@ -53,6 +54,22 @@ class Ratio:
             else {self.channel: kind},
             factors={} if is_clock else {self.channel: factor},
         )
+
+    def _is_plausible(self, evidence: Evidence, factor: complex) -> bool:
+        """Beside unmetered load the residual allows for much, and a switching could pass for a wrong ratio.
+
+        So a current must itself have jumped, and a voltage must go on changing as it should, like the other rows.
+        """
+        model, k, z = evidence.model, self.channel, evidence.z
+        if not model.ports.unmetered:
+            return True
+        if k < model.layout.nodes:
+            return self.is_older or bool(abs(z[k, 1] * factor - z[k, 0]) < abs(z[k, 1] - z[k, 0]))
+        reader = evidence.baseline.whitener(evidence.baseline.noise.across(1), evidence.excluded) @ model.constraint
+        changes = reader @ np.diff(z[:, 1:]) + np.outer(reader[:, k], np.diff(z[k, 1:]) * (factor - 1))
+        own = np.mean(np.abs(reader[:, k].conj() @ changes) ** 2) / np.linalg.norm(reader[:, k]) ** 2
+        others = (np.linalg.norm(changes) ** 2 / changes.shape[1] - own) / max(len(changes) - 1, 1)
+        return bool(own < _NOISIER * max(others, 1 / BUSY))
 
     def _price_of_missing(self, evidence: Evidence, factor: complex) -> float:
         """An older error is unlikely if it is large enough in the last good tuple to have raised an alarm."""

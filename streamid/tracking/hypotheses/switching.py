@@ -51,7 +51,7 @@ class Switching:
             score=found.trial.score
             + price
             + (abs(z) / _LONGEST / typical) ** 2 / len(trace.nonzero()[0] if new else [0]) ** 2,
-            fits=found.trial.fits and z.real + z.imag >= -3 * np.sqrt(variance),
+            fits=found.trial.fits and bool(z.real + z.imag >= -3 * np.sqrt(variance)),
             blames=("switching", frozenset(self.toggled), self.tie),
             model=found.model,
             is_event=True,

@@ -1,0 +1,232 @@
+"""What the meters see, from regressions that need no network: the source, their order, and unmetered load."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.ports import Ports, Unmetered, behind_meters
+
+_UNACCOUNTED = 2e-3  # the share of the variance of the source's changes of current that sensors may leave unexplained
+_UNEXPLAINED = 0.1  # the same for the voltage drops, where the source has no current meter
+_PASSIVE = 1.05  # No voltage follows another by more than this, unless an unmetered load moves both.
+_ELSEWHERE = 0.3  # of a bus's mean drop for each ampere, by which that of one group of unmetered loads may differ
+_ASTRAY = 0.6  # A meter is astray if less than this share of its changes shows at the source,
+_EVIDENT = 6  # by so many standard deviations.
+_WHOLE = 0.95  # Losses, and loads that move together, add to that share. Only sensors' errors take a little from it.
+
+
+class Astray(NamedTuple):
+    node: int
+    meter: int  # the node whose current should include this one's
+    share: float  # of this one's changes that show there
+
+
+@dataclass(frozen=True)
+class Metering:
+    layout: Layout
+    changes: Complex  # (channel, channel): the covariance of Z's changes
+    count: float  # of the tuples
+    scale: Real  # each channel's rms value
+    carrying: Mask  # the nodes with a metered current that is more than noise
+
+    @cached_property
+    def ports(self) -> Ports:
+        """Those of a fully metered feeder, unless the data show other load."""
+        layout, source = self.layout, self.layout.bus_of == self._source
+        if not layout.through.any() and not self._has_unmetered_load:
+            return fully_metered(layout, self.scale)
+        upstream = np.full(layout.nodes, -1)
+        for phase in np.unique(layout.phase_of):
+            nodes = np.flatnonzero(self._loads & (layout.phase_of == phase))
+            upstream[nodes] = self._upstream(
+                nodes, np.flatnonzero(source & layout.metered & (layout.phase_of == phase))
+            )
+        zones, common = self._zone_couplings(upstream), self._common_couplings(upstream)
+        left, right = (np.vstack([*each]) for each in zip(zones, *common, strict=True))
+        return Ports(layout, source, Unmetered(upstream, left, right))
+
+    def astray(self, ports: Ports) -> list[Astray]:
+        """The currents that do not come from the source, or else those that their nearest meter sees too little of."""
+        if not ports.unmetered:
+            return []
+        found, phase, upstream = list[Astray](), self.layout.phase_of, ports.unmetered.upstream
+        sources, loads = np.flatnonzero(ports.driven & self.layout.metered), self.carrying & ~ports.driven
+        for source in sources.tolist():
+            for node in np.flatnonzero(loads & (phase == phase[source])).tolist():
+                slope, deviation = self._slope(source, node)
+                if -slope < _ASTRAY and 1 + slope > _EVIDENT * deviation:
+                    found.append(Astray(node, source, -slope))
+        for meter in () if found else np.union1d(sources, upstream[upstream >= 0]).tolist():
+            sign, zone = (-1, -1) if ports.driven[meter] else (1, meter)
+            if len(nodes := np.flatnonzero(loads & (phase == phase[meter]) & (upstream == zone))):
+                slopes, variances, _ = self._regression(np.array([meter]), nodes)
+                shares = sign * slopes[0].real
+                short = np.flatnonzero(shares < _WHOLE - _EVIDENT * np.sqrt(variances[0] / 2))
+                found += [Astray(int(nodes[k]), meter, float(shares[k])) for k in short]
+        return found
+
+    def shared_paths(self, ports: Ports) -> tuple[Complex, Real]:
+        """(bus, bus): the impedance of the path from the source that two buses share, and that estimate's weight."""
+        layout, nodes, phase, loads = self.layout, self.layout.nodes, self.layout.phase_of, np.flatnonzero(self._loads)
+        to_zones = np.eye(2 * nodes, dtype=complex)
+        if ports.injections is not None:
+            to_zones[:nodes, :nodes] = ports.injections
+        sums = np.flatnonzero((layout.bus_of == self._source) & layout.metered)
+        cov, inputs = to_zones @ self._of_drops @ to_zones.T, np.append(loads, nodes + sums)
+        slopes, variances, _ = _regression(cov, nodes + np.arange(nodes), inputs, self.count)
+        # With the source's current among the regressors, each load's slope lacks that of the current which it causes.
+        slopes = slopes[:, : len(loads)] - slopes[:, len(loads) :] @ (phase[sums, None] == phase[loads])
+        weights = (phase[:, None] == phase[loads]) / (variances[:, : len(loads)] + 1e-100)
+        if ports.unmetered:
+            weights *= ~self._in_zones(ports.unmetered.upstream)[layout.bus_of][:, loads]
+        member = np.eye(layout.buses)[layout.bus_of]
+        summed, weight = (member.T @ each @ member[loads] for each in (slopes * weights, weights))
+        return (summed + summed.T) / (weight + weight.T + 1e-100), weight + weight.T
+
+    @cached_property
+    def _source(self) -> int:
+        """The bus with the largest current if the next largest comes from there, else the stiffest that has none."""
+        layout, size = self.layout, self.scale[: self.layout.nodes]
+        own = _largest(layout, np.where(layout.metered & ~layout.through, size, 0))
+        in_phase = layout.phase_of == layout.phase_of[0]
+        blind = np.flatnonzero(_is_complete(layout)[layout.bus_of] & ~layout.metered & in_phase)
+        node = np.flatnonzero((layout.bus_of == own) & in_phase)[0]
+        others = np.flatnonzero(self.carrying & in_phase & (layout.bus_of != own))
+        if not len(blind):
+            return own
+        if self.carrying[node] and len(others) and self._slope(node, others[self._variance[others].argmax()])[0] < -0.5:
+            return own
+        drops = self.changes[np.ix_(layout.nodes + blind, np.flatnonzero(self.carrying & in_phase))]
+        return int(layout.bus_of[blind[(drops.sum(axis=1) * (1 - 1j)).real.argmin()]])
+
+    @cached_property
+    def _loads(self) -> Mask:
+        return self.carrying & (self.layout.bus_of != self._source)
+
+    @cached_property
+    def _has_unmetered_load(self) -> bool:
+        """Whether the metered currents, and the voltages where none is metered, leave the rest unexplained."""
+        layout, nodes = self.layout, self.layout.nodes
+        driven = ~layout.metered | (layout.bus_of == self._source)
+        inputs = np.append(np.flatnonzero(self._loads), nodes + np.flatnonzero(driven))
+        if self.count < len(inputs) + 8 or not self._loads.any():
+            return False
+        sums, volts = np.flatnonzero(driven & layout.metered), nodes + np.flatnonzero(~driven)
+        slopes, variances, residual = self._regression(volts, inputs)
+        follows = np.abs(slopes) - _EVIDENT * np.sqrt(variances)
+        if len(np.unique(layout.bus_of[driven])) > 1 and (follows[:, inputs >= nodes] > _PASSIVE).any():
+            return True
+        if len(sums):
+            slopes, variances, residual = self._regression(sums, inputs)
+            # The angle of a steady source follows the unmetered current, which then looks like an absurdly large shunt.
+            own = layout.bus_of[inputs % nodes] == self._source
+            shunts = (np.abs(slopes) - _EVIDENT * np.sqrt(variances))[:, own] * self.scale[inputs[own]]
+            is_absurd = (driven == (layout.bus_of == self._source)).all() and shunts.max() > 3 * self.scale[sums].max()
+            return bool(is_absurd or (residual.diagonal().real > _UNACCOUNTED * self._variance[sums]).any())
+        drops = self._regression(volts, inputs[inputs >= nodes])[2]
+        return bool(np.trace(residual).real > _UNEXPLAINED * np.trace(drops).real)
+
+    def _upstream(self, nodes: Index, source: Index) -> Index:
+        """For each of these nodes, the nearest through current that includes its own, or −1.
+
+        A through current is the sum of the nearest currents behind it, each with the slope 1, and of its zone's load.
+        The meters are taken from the smallest, and a current that is evidently placed is left out from then on.
+        """
+        by_size = nodes[np.argsort(self._variance[nodes])]
+        upstream, best = np.full(self.layout.nodes, -1), np.full(self.layout.nodes, -np.inf if len(source) else 0.0)
+        for k, meter in enumerate([*by_size, *source]):
+            inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(nodes) else -1
+            if len(inputs) and (self.layout.through[meter] or sign < 0):
+                slopes, variances, _ = self._regression(np.array([meter]), inputs)
+                odds = (2 * sign * slopes[0].real - 1) / (variances[0] + 1e-12)  # log, of the slope 1 against 0
+                upstream[inputs[odds > best[inputs]]] = meter if sign > 0 else -1
+                best[inputs] = np.maximum(best[inputs], odds)
+        return upstream[nodes]
+
+    def _zone_couplings(self, upstream: Index) -> tuple[Complex, Complex]:
+        """A zone's load is spread along its lines, so it lowers the voltages behind its meter by unknown amounts."""
+        rows, zones = np.nonzero(self._in_zones(upstream)[self.layout.bus_of])
+        unit = np.eye(self.layout.nodes, dtype=complex)
+        return unit[rows] * 10 * self._ohms.max(), unit[zones]
+
+    def _in_zones(self, upstream: Index) -> Mask:
+        """(bus, node): whether the bus may lie behind that node's through current. One without a current always may."""
+        layout = self.layout
+        unplaced = (np.bincount(layout.bus_of, self.carrying) == 0) & (np.arange(layout.buses) != self._source)
+        return behind_meters(layout, upstream) | np.outer(unplaced, layout.through & self.carrying)
+
+    def _common_couplings(self, upstream: Index) -> list[tuple[Complex, Complex]]:
+        """Unmetered loads may move with metered ones, as panels under the same clouds do.
+
+        The source's current shows that part f of them. It lowers the voltages about as the other unmetered load does.
+        """
+        layout, nodes, loads, found = self.layout, self.layout.nodes, np.flatnonzero(self._loads), []
+        slopes, _, residual = _regression(self._of_drops, np.arange(nodes, 2 * nodes), loads, self.count)
+        at_source = layout.bus_of == self._source
+        for source in np.flatnonzero(at_source & layout.metered):
+            f, left = np.zeros(nodes, complex), np.zeros((1 + np.sum(~at_source), nodes), complex)
+            f[loads] = slopes[source] + ((upstream[loads] < 0) & (layout.phase_of[loads] == layout.phase_of[source]))
+            noise, signal = residual[source, source].real + 1e-100, abs(f @ self.changes[:nodes, :nodes] @ f.conj())
+            beyond_chance = np.sqrt(max(1 - len(loads) * noise / (self.count * signal + 1e-100), 1e-6))
+            left[0] = residual[:, source] / noise
+            left[1:] = np.diag(_ELSEWHERE * self._ohms * beyond_chance)[~at_source]
+            zones = np.linalg.solve((np.eye(nodes) - (np.arange(nodes)[:, None] == upstream)).T, f)
+            found.append((left, np.tile(zones, (len(left), 1))))
+        return found
+
+    @cached_property
+    def _of_drops(self) -> Complex:
+        """`changes` with each voltage less the source's, and with the source's current in the place of its voltage."""
+        layout, nodes = self.layout, self.layout.nodes
+        rows, at_source = np.eye(2 * nodes), np.flatnonzero(layout.bus_of == self._source)
+        same_phase = at_source[np.searchsorted(layout.phase_of[at_source], layout.phase_of)]
+        rows[nodes + np.arange(nodes), nodes + same_phase] -= 1
+        rows[nodes + at_source, at_source] = 1
+        return rows @ self.changes @ rows.T
+
+    @cached_property
+    def _ohms(self) -> Real:
+        """For each node, the changes of its voltage drop over those of the largest current."""
+        nodes, variance = self.layout.nodes, np.abs(self._of_drops.diagonal())
+        return np.sqrt(variance[nodes:] / self._variance[:nodes].max()) * (self.layout.bus_of != self._source)
+
+    @cached_property
+    def _variance(self) -> Real:
+        return self.changes.diagonal().real + 1e-14 * self.scale**2
+
+    def _slope(self, output: int, regressor: int) -> tuple[float, float]:
+        """The real part of a simple regression's slope, and its standard deviation."""
+        slopes, variances, _ = self._regression(np.array([output]), np.array([regressor]))
+        return float(slopes[0, 0].real), float(np.sqrt(variances[0, 0]))
+
+    def _regression(self, outputs: Index, inputs: Index) -> tuple[Complex, Real, Complex]:
+        return _regression(self.changes + np.diag(1e-14 * self.scale**2), outputs, inputs, self.count)
+
+
+def _regression(cov: Complex, outputs: Index, inputs: Index, count: float) -> tuple[Complex, Real, Complex]:
+    """Of channels on channels: the slopes (output, input), their variances, and the residual's covariance."""
+    deviation = np.sqrt(np.abs(cov.diagonal()[inputs])) + 1e-50
+    size = np.outer(deviation, deviation)
+    inverse = np.linalg.inv(cov[np.ix_(inputs, inputs)] / size + 1e-12 * np.eye(len(inputs))) / size
+    slopes, freedom = cov[np.ix_(outputs, inputs)] @ inverse, max(count - len(inputs), 1)
+    residual = cov[np.ix_(outputs, outputs)] - slopes @ cov[np.ix_(inputs, outputs)]
+    return slopes, np.abs(np.outer(residual.diagonal(), inverse.diagonal())) / freedom, residual * count / freedom
+
+
+def fully_metered(layout: Layout, scale: Real) -> Ports:
+    """The source is the bus with the largest current, unless that role falls to a bus without a meter."""
+    source = _largest(layout, np.where(layout.metered, scale[: layout.nodes], np.inf))
+    return Ports(layout, ~layout.metered | (layout.bus_of == source))
+
+
+def _largest(layout: Layout, currents: Real) -> int:
+    return int(np.where(_is_complete(layout), np.bincount(layout.bus_of, currents), -1).argmax())
+
+
+def _is_complete(layout: Layout) -> Mask:
+    """The buses that have every phase, as the source must."""
+    return np.array(layout.phases[:, layout.phases.any(axis=0)].all(axis=1))

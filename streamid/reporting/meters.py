@@ -1,0 +1,104 @@
+"""What a result says of its meters: what they see, which of them are wrong, and whether there are enough."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamid.config import FeederConfig
+from streamid.errors import listed
+from streamid.estimation.refined.metering import Astray
+from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.warming import DAY
+from streamid.formats.result import MeterKind, Status
+from streamid.reporting.branches import Lines
+from streamid.tracking.feeder import View
+
+Finding = tuple[Status, str]
+
+_PATIENCE = 60  # days, beyond which waiting is no advice
+
+
+def meter_kinds(config: FeederConfig) -> dict[str, MeterKind]:
+    kinds: dict[str | None, MeterKind] = {"i": "injection", "through": "through", None: "voltage"}
+    return {bus: kinds[config.of(bus).current] for bus in config.buses}
+
+
+def unmetered_share(problem: Problem) -> float | None:
+    """rms(H) / (rms(H) + rms(M)), where M is the sum of the metered injections, and H the source's current plus M."""
+    ports, layout, moments = problem.ports, problem.layout, problem.moments
+    if not ports.unmetered:
+        return 0.0
+    if not layout.metered[ports.driven].all():
+        return None
+    second = (moments.cov + np.outer(moments.mean, moments.mean.conj()))[: layout.nodes, : layout.nodes]
+    own = (layout.phase_of == np.unique(layout.phase_of)[:, None]) & ~layout.through
+    unmetered, metered = (np.sqrt(abs(np.sum(rows @ second * rows))) for rows in (own, own & ~ports.driven))
+    return float(unmetered / (unmetered + metered + 1e-100)) or None
+
+
+def astray(view: View, currents: list[Astray]) -> Iterator[Finding]:
+    layout = view.setup.layout
+    for node, meter, share in currents[:5]:
+        source = view.setup.config.buses[layout.bus_of[meter]]
+        current = f"the {'through current' if layout.through[node] else 'current'} at {view.setup.nodes[node]}"
+        if share < -0.5 and layout.through[node]:
+            cause = (
+                "has the wrong sign: it must count away from the source, so add or remove the '-' before its channel"
+            )
+        elif share < -0.5:
+            cause = (
+                "counts away from the source: name its channel as `through` if it is the current in the line, or put"
+                " a '-' before it if it is one load's. `streamid init` drafts that"
+            )
+        elif share < 0.25:
+            cause = f"does not come from {source}: the two are on different feeders, or no meter is at the source"
+        else:
+            cause = f"shows only to {share:.0%} at {source}: check the ratios of both, and that no loop passes by"
+        yield "unreliable", f"{current} {cause}"
+
+
+def with_unmetered_load(view: View, lines: Lines, limit: float) -> Iterator[Finding]:
+    """`limit` is the largest error of Y that is `ok`."""
+    fit, buses = lines.fit, view.setup.config.buses
+    for bus, meter in fit.misfit.misplaced[:3]:
+        yield (
+            "collecting",
+            f"the currents and the voltages disagree on whether {buses[bus]} is fed through {buses[meter]}: wait for"
+            f" more windows, and check that `through` at {buses[meter]} is all the current that arrives there",
+        )
+    yield _least_certain(view, lines, limit)
+    share = unmetered_share(view.problem)
+    load = "some of the load has" if share is None else f"{max(share, 0.01):.0%} of the load has"
+    yield "ok", f"{load} no meter of its own, so WCWF and MAP_λ, which need every injection, are not published"
+    if blind := [bus for k, bus in enumerate(buses) if fit.uncertainty.untold[k]]:
+        cause = "without a current, a bus stands for the point where its lateral leaves the sections"
+        yield "ok", f"Y leaves out {listed(blind)}: {cause}"
+
+
+def _least_certain(view: View, lines: Lines, limit: float) -> Finding:
+    """Noise falls with the root of the time, and the errors of the transformers and of the lines' warming stay."""
+    fit, config, span = lines.fit, view.setup.config, lines.fit.model.spans.impedances
+    network, errors, error = fit.model.network, fit.uncertainty, fit.reduction.rel_error
+    exists = network.layout.terms_of(network.conductors)
+    noise, lasting = (
+        np.max(variance[span].reshape(exists.shape) * exists, axis=1) / (network.sizes**2 + 1e-60) * network.closed
+        for variance in (errors.covariance.diagonal().real, np.sum(np.abs(errors.systematic) ** 2, axis=0))
+    )
+    worst = int((noise + lasting).argmax())
+    text = f"the least certain section is {lines.listed([worst])}, to ±{np.sqrt(noise + lasting)[worst]:.1%}"
+    meter = "a meter of the through current on that section"
+    days = view.problem.count * config.window / DAY
+    left = min(_PATIENCE, 2 * (config.half_life or np.inf) / np.log(2) / DAY - days)  # that can still be gathered
+    if error <= limit:
+        if noise[worst] < lasting[worst]:
+            return "ok", f"{text}: neither more time nor more meters would improve it much"
+        return "ok", f"{text}: " + (
+            f"more time would improve it, as would {meter}" if left > days else f"{meter} would improve it"
+        )
+    needed = days * ((error**2 - lasting[worst]) / max(limit**2 - lasting[worst], 1e-9) - 1)
+    if error > 0.5 and days < 1:  # The error is far from Gaussian yet, and falls much faster than that.
+        return "collecting", f"{text}: more time will improve it, and a day will tell how much is needed"
+    if needed < left:
+        return "collecting", f"{text}: up to {np.ceil(needed):.0f} more days of data should do, or fewer with {meter}"
+    longer = ", or a longer half_life" * (left < _PATIENCE)
+    return "collecting", f"{text}: more time alone may not do, so add {meter}{longer}"

@@ -1,0 +1,43 @@
+"""Faults of a current that its own readings show. Beside unmetered load, the residual is too large to show them."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from streamid.formats.events import FaultKind
+from streamid.tracking import thresholds
+from streamid.tracking.baseline import Baseline, Channels
+from streamid.tracking.samples import Sample
+
+_TURNING = 0.1  # of a frozen current, by which its tuples differ since the other phasors turn and it does not
+
+
+def current_faults(
+    baseline: Baseline, samples: Sequence[Sample], excluded: Channels
+) -> Iterator[tuple[int, FaultKind]]:
+    """Those that began just after the first of these tuples."""
+    ports, nodes = baseline.model.ports, baseline.model.layout.nodes
+    first, second, third = (sample.z[:nodes] for sample in samples[:3])
+    has_flipped = np.abs(first + second) < np.abs(first - second) / 2
+    has_stopped = (samples[1].magnitude == samples[2].magnitude)[:nodes] & (baseline.mean[:nodes] != 0)
+    for node in np.flatnonzero(has_flipped | has_stopped).tolist():
+        if node in excluded:
+            continue
+        if any(sample.magnitude[node] != samples[1].magnitude[node] for sample in samples[1:]):
+            if has_flipped[node] and _reversal_gain(baseline, samples[1:], node, excluded) > thresholds.MARGIN:
+                yield node, "reversed"
+        elif ports.driven[node] or ports.layout.through[node]:  # One load may be steady or off, but not all of them.
+            if not baseline.model.dead.any():
+                yield node, "frozen" if second[node] else "zero"
+        elif abs(third[node] - second[node]) > _TURNING * samples[1].magnitude[node] > 0:
+            yield node, "frozen"
+
+
+def _reversal_gain(baseline: Baseline, samples: Sequence[Sample], node: int, excluded: Channels) -> float:
+    """The log-likelihood ratio of the changes, with the noise that they show themselves."""
+    changes = np.diff(baseline.read(samples, excluded))
+    reader = baseline.whitener(baseline.noise.changes, excluded) @ baseline.model.constraint
+    along = reader[:, node].conj() @ reader
+    as_read = along @ changes
+    turned = as_read - 2 * along[node] * changes[node]
+    return 2 * len(as_read) * float(np.log((np.linalg.norm(as_read) + 1e-100) / (np.linalg.norm(turned) + 1e-100)))
