@@ -13,7 +13,7 @@ from streamid.errors import StreamidError
 from streamid.formats.result import Result, read_result
 
 if TYPE_CHECKING:
-    from streamid.planning.compare import Comparison
+    from streamid.planning.differences import Comparison
 
 ResultFile = Annotated[Path, typer.Argument(help="From `identify`, or the daemon.", metavar="RESULT.json")]
 Anyway = Annotated[bool, typer.Option("--anyway", help="Go on although the result's status is not ok.")]

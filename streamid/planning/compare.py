@@ -2,33 +2,28 @@
 
 The model is Kron-reduced to the measured buses, and its resistances are given the temperatures that fit. A change of
 one element changes that matrix by one known pattern, whatever its size, so the elements are tried one at a time
-against what is still unexplained.
+against what is still unexplained. A tree between few meters is compared in by_sections.py instead.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streamid.errors import StreamidError
 from streamid.formats.result import Difference, Result
+from streamid.planning.by_sections import compare_sections
+from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, switched, wrong_tap
 from streamid.planning.fit import Linearised, Problem, State
 from streamid.planning.model_file import Element, PlanningModel
 from streamid.planning.reduction import Network
 from streamid.planning.temperature import ON_FILE
 
-_SIGNIFICANT = 40  # of χ² with two degrees of freedom, which chance gives an element once in 5e8 times
-_CLOSE = 20  # an explanation that leaves no more than this above the best is a candidate too
 # What a free admittance must gain over a switch to be preferred. A line that is not on file could be in many places.
-_PRICES = {"line": _CLOSE, "transformer": _CLOSE, "unknown": 2.5 * _CLOSE, "switch": np.inf}
+_PRICES = {"line": CLOSE, "transformer": CLOSE, "unknown": 2.5 * CLOSE, "switch": np.inf}
 _MOST = 200  # differences, beyond which the model is of another grid
 _MOST_RETRIED = 20  # differences, up to which each new one has all the earlier ones tried again
 _MOST_UNKNOWN = 5000  # places tried for lines that are not on file
-
-
-@dataclass(frozen=True)
-class Comparison:
-    differences: list[Difference]  # the surest first
-    celsius: float | None  # the lines' mean temperature; None if no plausible one fits, and they were taken at 20 °C
 
 
 @dataclass(frozen=True)
@@ -49,6 +44,8 @@ def comparison(result: Result, model: PlanningModel) -> Comparison:
         raise StreamidError("the result has no lines to compare")
     if result.branches[0].phases:
         raise StreamidError("a three-phase result cannot be compared with a balanced model")
+    if result.has_unmetered_load and (by_sections := compare_sections(result, model)):
+        return by_sections
     measured = model.find(result.nodes)
     elements, taps = list(model.elements), []
     place = dict(zip(result.nodes, measured, strict=True))
@@ -60,7 +57,7 @@ def comparison(result: Result, model: PlanningModel) -> Comparison:
             if each.kind == "transformer" and each.closed and set(each.ends) == ends
         ):
             if branch.ratio and branch.ratio_sd and abs(branch.ratio - abs(elements[k].ratio)) > 4 * branch.ratio_sd:
-                taps.append(_wrong_tap(elements[k], branch.ratio, branch.ratio_sd))
+                taps.append(wrong_tap(elements[k], branch.ratio, branch.ratio_sd))
                 elements[k] = _tapped(elements[k], branch.ratio)
     elements += _unknown_lines(result, model.buses, elements, measured)
     network = Network(elements, len(model.buses), measured)
@@ -111,9 +108,9 @@ class _Search:
         merit = np.where(switches, by_switch, by_fit - self._prices)
         merit[list(edits)] = -np.inf
         k = int(merit.argmax())
-        if (gain := float(merit[k] + _CLOSE * ~switches[k])) < _SIGNIFICANT:
+        if (gain := float(merit[k] + CLOSE * ~switches[k])) < SIGNIFICANT:
             return None
-        rivals = tuple(int(j) for j in np.flatnonzero(merit > merit[k] - _CLOSE) if j != k)
+        rivals = tuple(int(j) for j in np.flatnonzero(merit > merit[k] - CLOSE) if j != k)
         return _Edit(k, 0 if switches[k] else complex(fitted[k]), gain, rivals)
 
 
@@ -133,40 +130,25 @@ def _describe(edit: _Edit, point: Linearised, elements: list[Element], buses: li
     names = [elements[j].name for j in (edit.element, *edit.rivals)]
     subject = f"one of {', '.join(names)}" if edit.rivals else element.name
     when = f" at {celsius} °C" if celsius != ON_FILE else ""
+    kind: Any
     if not y:
-        kind, text = (
-            ("open", "is closed on file, but open")
-            if element.has_switch
-            else ("extra", "is on file, but open or not there")
-        )
+        kind, text = switched(element)
     elif element.kind == "unknown":
-        kind, text = "missing", f"is not on file, but there, with {_ohms(1 / y)}{when}"
+        kind, text = "missing", f"is not on file, but there, with {in_ohms(1 / y)}{when}"
     elif not element.closed:
-        kind, text = "closed", "is open on file, but closed" + (f", with {_ohms(1 / y)}{when}" if edit.free else "")
+        kind, text = "closed", "is open on file, but closed" + (f", with {in_ohms(1 / y)}{when}" if edit.free else "")
     else:
         kind, expected = "impedance", 1 / element.y + element.ohms_per_kelvin * (celsius - ON_FILE)
         if edit.rivals:
-            text = f"is off by {_ohms(1 / y - expected)}{when}; an unmetered junction hides which"
+            text = f"is off by {in_ohms(1 / y - expected)}{when}; an unmetered junction hides which"
         else:
-            warmed = f", which is {_ohms(expected)}{when}" if when else ""
-            text = f"has {_ohms(1 / element.y)} on file{warmed}, but {_ohms(1 / y)} in the grid"
+            warmed = f", which is {in_ohms(expected)}{when}" if when else ""
+            text = f"has {in_ohms(1 / element.y)} on file{warmed}, but {in_ohms(1 / y)} in the grid"
     ends = buses[element.ends[0]], buses[element.ends[1]]
-    return Difference(kind, ends, names, round(float(np.sqrt(edit.gain)), 1), f"{subject} {text}")  # type: ignore[arg-type]
+    return Difference(kind, ends, names, round(float(np.sqrt(edit.gain)), 1), f"{subject} {text}")
 
 
 def _tapped(element: Element, ratio: float) -> Element:
     change = ratio / abs(element.ratio)
     on_low_side = element.tap is not None and element.tap[1] < 0  # which the impedance is referred to
     return replace(element, ratio=element.ratio * change, y=element.y * (change**2 if on_low_side else 1))
-
-
-def _wrong_tap(element: Element, ratio: float, deviation: float) -> Difference:
-    text = f"{element.name} has the ratio {abs(element.ratio):.4g} on file, but {ratio:.4g} ± {deviation:.2g}"
-    if element.tap:
-        position, step = element.tap
-        text += f": its tap is near {position + (ratio / abs(element.ratio) - 1) / step:.1f}, not {position:g}"
-    return Difference("tap", None, [element.name], round(abs(ratio - abs(element.ratio)) / deviation, 1), text)
-
-
-def _ohms(z: complex) -> str:
-    return f"{z.real:.4g} {'−' if z.imag < 0 else '+'} j{abs(z.imag):.4g} Ω"
