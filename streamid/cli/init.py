@@ -2,25 +2,35 @@
 
 import asyncio
 from collections import Counter
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 from rich import box
 from rich.table import Table
 
 from streamid.cli.common import DateOrderFlag, ZoneFlag, file_errors, open_recording, plain_console
-from streamid.config import KafkaConfig, parse_section, read_toml
+from streamid.config import FeederConfig, KafkaConfig, parse_section, read_toml
 from streamid.errors import StreamidError, listed, quoted
+from streamid.estimation.moments import RunningMoments
+from streamid.estimation.through import through_signs
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages, parse_message
 from streamid.formats.sources import Sources
-from streamid.formats.survey import Seen, draft, survey
+from streamid.formats.survey import Seen, Tables, as_through, draft, draft_buses, survey
+from streamid.windows.average import average
+from streamid.windows.mapping import ChannelMap
+from streamid.windows.timeline import Timeline
 
 _MESSAGES = 20_000
+_WINDOWS = 3600  # of a second or more, in which through currents are looked for
+
+Reader = Callable[[Sources, Drops], Iterable[Frames]]
 
 
 def init(
@@ -44,10 +54,11 @@ def init(
         recording, name = open_recording(files, timezone, date_order), feeder or "feeder"
         blocks = list(islice(recording.read(Sources.plain(recording.channels), Drops()), len(files) + 1))
         channels = survey(Frames.join(blocks), recording.channels) if blocks else []
+        read: Reader = recording.read
     else:
         table = read_toml(config).get("kafka", {}) if config else {"bootstrap": bootstrap, "input_topic": topic}
         kafka = parse_section(KafkaConfig, table, "kafka.")
-        (name, channels), bootstrap, topic = _from_topic(kafka, feeder), kafka.bootstrap, kafka.input_topic
+        (name, channels, read), bootstrap, topic = _from_topic(kafka, feeder), kafka.bootstrap, kafka.input_topic
     if not channels:
         raise StreamidError("no channel has a usable value")
     listing = Table("channel", "kind", "typical size", "frames a second", box=box.SIMPLE_HEAD)
@@ -60,12 +71,34 @@ def init(
             f"{each.rate:.3g}",
         )
     plain_console().print(listing)
+    tables = draft_buses(channels)
+    if signs := _through_currents(tables, channels, read):
+        tables |= {bus: as_through(bus, tables[bus], channels, sign) for bus, sign in signs.items()}
+        print(f"Taken for the current in the line, and not for an injection: {listed(map(quoted, signs))}")
     with file_errors():
-        out.write_text(draft(name, channels, bootstrap, topic), "utf-8")
+        out.write_text(draft(name, tables, channels, bootstrap, topic), "utf-8")
     print(f"Wrote {out}. Check each bus's channels and signs before you use it.")
 
 
-def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen]]:
+def _through_currents(tables: Tables, channels: list[Seen], read: Reader) -> dict[str, int]:
+    """The buses whose current looks like one, with its sign, from the start of the feed."""
+    period = max([1.0, *(1 / each.rate for each in channels if each.rate > 0)])
+    try:
+        settings = {"buses": list(tables), "bus": tables, "window": f"{period:.3f}s"}
+        config = parse_section(FeederConfig, settings)
+    except StreamidError:  # The draft needs the user's hand first.
+        return {}
+    mapping, drops, moments = ChannelMap(config), Drops(), RunningMoments.empty(2 * len(tables))
+    timeline = Timeline(config.window, config.lateness, config.jitter, len(channels), drops)
+    windows = (window for frames in read(mapping.sources, drops) for window in timeline.push(frames))
+    for window in islice(windows, _WINDOWS):
+        mean = average(Frames.join(window.parts), mapping, config.jitter, drops)
+        if mean.frames and not np.isnan(mean.z).any():
+            moments.update(mean.z)
+    return {config.buses[node]: sign for node, sign in through_signs(moments.read()).items()}
+
+
+def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen], Reader]:
     from streamid.formats.jsonl_file import usual_channels
     from streamid.service.broker import sample_topic
 
@@ -82,4 +115,5 @@ def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen]
         with suppress(ValueError):
             seen.update(parse_message(payload or b"").phasors.keys())
     kinds = usual_channels(seen) if seen else {}
-    return name, survey(decode_messages(payloads, Sources.plain(kinds), Drops()), kinds)
+    channels = survey(decode_messages(payloads, Sources.plain(kinds), Drops()), kinds)
+    return name, channels, lambda sources, drops: [decode_messages(payloads, sources, drops)]

@@ -14,7 +14,7 @@ from streamid.errors import listed, quoted
 from streamid.formats.drops import Drops
 from streamid.formats.events import describe_event
 from streamid.formats.result import Branch, Difference, Result
-from streamid.page.wording import describe_period, hidden_junctions
+from streamid.page.wording import describe_meters, describe_period, hidden_junctions
 
 _MOST_ROWS = 40
 _STYLES = {"ok": "bold green", "collecting": "bold yellow", "unreliable": "bold red"}
@@ -41,6 +41,8 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
         console.print(_line_table(lines))
         if result.period:
             say(describe_period(result.period))
+    if meters := describe_meters(result):
+        say(meters)
     if hidden := hidden_junctions(result):
         say(f"Junctions without a meter, each named after buses around it: {len(hidden)}")
     for event in result.events[-_MOST_ROWS:]:

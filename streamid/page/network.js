@@ -63,7 +63,7 @@ function networkDiagram(result, branches) {
   const hidden = new Set(result.hidden_junctions);
   const busOf = (node) => (branches[0].phases ? node.slice(0, -2) : node);
   const points = Object.entries(result.operating_point).sort((a, b) => b[1].p_w - a[1].p_w);
-  const source = busOf(points[0]?.[0] ?? result.nodes[0]);
+  const source = result.source ?? busOf(points[0]?.[0] ?? result.nodes[0]);
   const [place, tree] = layOut(branches, source);
   const label = (bus) => (hidden.has(bus) ? "" : bus.length > 14 ? `${bus.slice(0, 13)}…` : bus);
   const step = Math.max(44, 16 + 7 * Math.max(...[...place.keys()].map((bus) => label(bus).length)));
@@ -82,7 +82,14 @@ function networkDiagram(result, branches) {
     const [x, y] = xy(bus);
     if (hidden.has(bus)) return el("circle", { class: "hidden-junction", cx: x, cy: y, r: 3 }, el("title", {}, bus));
     const kind = faulty.has(bus) ? "faulty" : bus === source ? "source" : result.junctions.includes(bus) ? "junction" : "";
-    return el("g", { class: `bus ${kind}` }, el("title", {}, bus), el("circle", { cx: x, cy: y, r: bus === source ? 7 : 4.5 }), el("text", { x, y: y - 10 }, label(bus)));
+    const meter = bus === source || kind === "junction" ? "" : result.meters[bus];
+    const shape =
+      meter === "through"
+        ? el("path", { d: `M${x - 6} ${y - 6}h12v12h-12z` })
+        : meter === "voltage"
+          ? el("path", { d: `M${x} ${y - 7}l7 12h-14z` })
+          : el("circle", { cx: x, cy: y, r: bus === source ? 7 : 4.5 });
+    return el("g", { class: `bus ${kind} ${meter ?? ""}` }, el("title", {}, bus), shape, el("text", { x, y: y - 10 }, label(bus)));
   });
   const [width, height] = [0, 1].map((k) => Math.max(...[...place.keys()].map((bus) => xy(bus)[k])) + (k ? 30 : step / 2));
   return el("svg", { id: "network", width, height, role: "img", "aria-label": "The identified network" }, lines, buses);

@@ -9,6 +9,9 @@ const reasons = (each) => el("ul", { class: "reasons" }, each.reasons.map((reaso
 function networkWithKey(diagram) {
   const marks = [
     [".source", "Large: the source."],
+    [".injection", "Blue dot: a meter of the injection."],
+    [".through", "Square: a meter of the current in the line."],
+    [".voltage", "Triangle: a meter of the voltage alone."],
     [".hidden-junction", "Small black dot: a junction without a meter."],
     [".junction", "Hollow: no injection."],
     [".faulty", "Red: a faulty sensor."],
@@ -64,6 +67,7 @@ function feederView(result) {
   const facts = [`${result.nodes.length} nodes`, `${result.windows.toLocaleString("en")} windows`];
   if (result.t_start) facts.push(`${date(result.t_start)} to ${date(result.t_end)} UTC`);
   if (stated) facts.push(`expected error ${percent(stated)}`);
+  if (result.unmetered_share) facts.push(`${percent(result.unmetered_share)} of the load unmetered`);
   const dropped = Object.entries(result.dropped).map(([reason, count]) => `${reason} ${count.toLocaleString("en")}`);
   const waiting = note("Nothing yet. This appears once the fit of the lines has converged.");
   const lines = result.sections.length ? result.sections : result.branches;

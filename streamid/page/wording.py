@@ -1,5 +1,6 @@
 """What the page and the terminal summary say alike."""
 
+from collections import Counter
 from datetime import UTC, datetime
 
 from streamid.formats.result import Period, Result
@@ -11,6 +12,16 @@ def describe_period(period: Period) -> str:
     if period.half_life:
         text += f", in which older data fade with a half-life of {_span(period.half_life)}"
     return f"{text}. Resistance moves about that mean as a line warms and cools."
+
+
+def describe_meters(result: Result) -> str | None:
+    """Where the source is, and what the meters see."""
+    if not result.source:
+        return None
+    kinds = Counter[str](kind for bus, kind in result.meters.items() if bus != result.source)
+    sees = {"injection": "of an injection", "through": "of the current in the line", "voltage": "of the voltage alone"}
+    counted = ", ".join(f"{kinds[kind]} {text}" for kind, text in sees.items() if kind in kinds)
+    return f"The source is {result.source}. Other meters: {counted}."
 
 
 def hidden_junctions(result: Result) -> list[str]:
