@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamid.config import FeederConfig
+from streamid.config import BusConfig, FeederConfig
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.problem import Problem
@@ -42,7 +42,8 @@ def problem_of(v, i, accuracy_class=0.5):
 
 
 def feeder_for(feed, **settings):
-    return Feeder("benchmark", FeederConfig(buses=tuple(feed.buses), **settings))
+    through = {bus: BusConfig(through=f"{bus}.i") for bus in feed.through}
+    return Feeder("benchmark", FeederConfig(buses=tuple(feed.buses), bus=through, **settings))
 
 
 def push(feeder, record, first=0, end=None):
@@ -72,15 +73,18 @@ def table(header, rows):
     return "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
 
 
-def save_plot(name, lines, x_label, y_label, scale):
+def save_plot(name, lines, x_label, y_label, scale, ticks=()):
     from matplotlib.figure import Figure
+    from matplotlib.ticker import FixedLocator, NullLocator
 
-    axes = (figure := Figure(figsize=(6.4, 3.8), layout="constrained")).subplots()
-    for (label, (x, y)), marker in zip(lines.items(), "osD^v", strict=False):
+    axes = (figure := Figure(figsize=(6.4 + 2 * (len(lines) > 5), 3.8), layout="constrained")).subplots()
+    for (label, (x, y)), marker in zip(lines.items(), "osD^vPX", strict=False):
         axes.plot(x, y, marker=marker, label=label)
     axes.set(xlabel=x_label, ylabel=y_label, xscale=scale, yscale=scale)
+    for axis in (axes.xaxis, axes.yaxis) if ticks else ():
+        axis.set(major_locator=FixedLocator(ticks), minor_locator=NullLocator(), major_formatter="{x:g}")
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(**{"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(lines) > 5 else {})
     if not os.environ.get("STREAMID_BENCH_QUICK"):
         figure.savefig(DOCS / "img" / f"{name}.png", dpi=110)
 

@@ -11,6 +11,14 @@ from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scoring import score
 
 DAYS = (0.5, 1, 3, 7)
+COLUMNS = (
+    "ok",
+    "median error",
+    "95 % intervals cover",
+    "ok with a false section",
+    "largest error of Y ÷ stated",
+    "false events",
+)
 # Name: the kinds of line, the most loops, and whether the junctions have meters.
 GROUPS = {
     "overhead": (("overhead",), 0, True),
@@ -30,11 +38,16 @@ def trial(group, seed):
     else:
         net, junctions = load_network(group), True
     feed = Feed(to_grid(net), outdoor_conditions(every=60, seed=seed, junctions=junctions))
-    feeder, record, done, outcomes = feeder_for(feed), feed.record(max(DAYS) * DAY), 0, []
-    for days in DAYS:
+    return [each | {"group": group} for each in follow(feed, DAYS)]
+
+
+def follow(feed, looks):
+    """One outcome after each of these numbers of days."""
+    feeder, record, done, outcomes = feeder_for(feed), feed.record(max(looks) * DAY), 0, []
+    for days in looks:
         push(feeder, record, done, done := round(1440 * days))
         result = report(feeder.view())
-        outcome = {"group": group, "seed": seed, "days": days, "status": result.status, "events": len(result.events)}
+        outcome = {"seed": feed.conditions.seed, "days": days, "status": result.status, "events": len(result.events)}
         if result.sections:
             truth = kron_reduce(feed.mean_y(0, days * DAY), np.array([feed.buses.index(bus) for bus in result.nodes]))
             outcome |= {"score": score(result, feed), "y": error(result.y, truth), "reasons": result.reasons}
@@ -70,11 +83,10 @@ def run(quick=False):
     def chosen(groups, days):
         return [each for each in outcomes if each["group"] in groups and each["days"] == days]
 
-    columns = ("ok", "median error", "95 % intervals cover", "ok with a false section", "largest error of Y ÷ stated")
     rows = [row(group, chosen([group], 7)) for group in GROUPS] + [row("**all**", chosen(GROUPS, 7))]
-    write_section("outdoors", table(("feeders", *columns, "false events"), rows))
+    write_section("outdoors", table(("feeders", *COLUMNS), rows))
     rows = [row(f"{days:g}", chosen(GROUPS, days)) for days in DAYS]
-    write_section("outdoors-days", table(("days", *columns, "false events"), rows))
+    write_section("outdoors-days", table(("days", *COLUMNS), rows))
     rows = [
         (
             f"{days:g}",
