@@ -84,8 +84,9 @@ def _least_certain(view: View, lines: Lines, limit: float) -> Finding:
         np.max(variance[span].reshape(exists.shape) * exists, axis=1) / (network.sizes**2 + 1e-60) * network.closed
         for variance in (errors.covariance.diagonal().real, np.sum(np.abs(errors.systematic) ** 2, axis=0))
     )
-    worst = int((noise + lasting).argmax())
-    text = f"the least certain section is {lines.listed([worst])}, to ±{np.sqrt(noise + lasting)[worst]:.1%}"
+    worst = int((noise + lasting).argmax() if error <= limit else fit.reduction.shares.argmax())
+    text = f"{lines.listed([worst])}, to ±{np.sqrt(noise + lasting)[worst]:.1%}"
+    text = f"the least certain section is {text}" if error <= limit else f"Y is least certain in {text}"
     meter = "a meter of the through current on that section"
     days = view.problem.count * config.window / DAY
     left = min(_PATIENCE, 2 * (config.half_life or np.inf) / np.log(2) / DAY - days)  # that can still be gathered
@@ -99,6 +100,9 @@ def _least_certain(view: View, lines: Lines, limit: float) -> Finding:
     if error > 0.5 and days < 1:  # The error is far from Gaussian yet, and falls much faster than that.
         return "collecting", f"{text}: more time will improve it, and a day will tell how much is needed"
     if needed < left:
-        return "collecting", f"{text}: up to {np.ceil(needed):.0f} more days of data should do, or fewer with {meter}"
+        return (
+            "collecting",
+            f"{text}: up to {max(np.ceil(needed), 2):.0f} more days of data should do, or fewer with {meter}",
+        )
     longer = ", or a longer half_life" * (left < _PATIENCE)
     return "collecting", f"{text}: more time alone may not do, so add {meter}{longer}"

@@ -10,9 +10,9 @@ from support.programs import Daemon, Topics, streamid, tool
 BUSES = ["b0", "b1", "b2", "b3"]
 
 
-def closing(t):
+def closing(t, bus="b1"):
     """A message late enough to close the window that ends at `t`."""
-    return message(t + 30, {"b1.v": [7300, 0]})
+    return message(t + 30, {f"{bus}.v": [7300, 0]})
 
 
 def test_50_hz_through_the_broker_gives_the_same_y_as_identify(tmp_path, topics):
@@ -39,6 +39,21 @@ def test_50_hz_through_the_broker_gives_the_same_y_as_identify(tmp_path, topics)
     assert streamed["windows"] == 120
     known = json.loads(truth.read_text())
     assert error(matrix(streamed, "wcwf"), matrix({"nodes": known["nodes"], "estimates": {"y": known}}, "y")) < 0.05
+
+
+def test_few_meters_through_the_broker_give_the_same_result_as_identify(tmp_path, topics):
+    frames, flags = tmp_path / "north.jsonl", "--outdoors --through b5,b12,b29 --meters b21 --duration 2d --every 60s"
+    streamid("simulate", *flags.split(), "--gaps", "off", "--out", frames)
+    settings = {"buses": ["b0", "b5", "b12", "b21", "b29"]}
+    settings |= {f"bus.{bus}.through": f"{bus}.i" for bus in ("b5", "b12", "b29")}
+    with Daemon(tmp_path, topics.create_input(), {"north": settings}) as daemon:
+        streamid("simulate", "--replay", frames, "--config", daemon.config, "--speed", "max")
+        topics.send(b"north", [closing(START + 2 * DAY, "b5")])
+        streamed = daemon.estimate_at("north", START + 2 * DAY)
+        assert daemon.metric("unmetered_load_ratio") == streamed["unmetered_share"] > 0.9
+    streamid("identify", frames, "--config", daemon.config, "--out", tmp_path / "result.json")
+    assert streamed == json.loads((tmp_path / "result.json").read_text())
+    assert (streamed["status"], len(streamed["sections"])) == ("ok", 5)
 
 
 def test_feeders_share_a_topic_and_no_message_harms_them(tmp_path, topics):

@@ -17,6 +17,7 @@ from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Sensor
 from support.feeds import DAY, HOUR, START, grid, payloads
 from support.programs import Daemon, streamid, tool
+from support.sparse import RECLOSERS, estimated, recorded
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
@@ -131,6 +132,16 @@ def test_sections_meet_at_a_hidden_junction(tmp_path, page, phases):
     expect(page.locator("main")).to_contain_text("Small black dot: a junction without a meter")
     expect(page.locator("main img")).to_have_count(0)
     assert page.locator("[data-scroll=lines]").evaluate("box => box.scrollWidth <= box.clientWidth")
+
+
+def test_each_kind_of_meter_has_its_mark(tmp_path, page):
+    source, record = recorded(through=RECLOSERS, meters=("b9", "b24"))
+    show(page, tmp_path, estimated(source, record, b9={"injection": "unmetered"}).to_json())
+    for kind, names in {"source": ["b0"], "through": RECLOSERS, "injection": ["b24"], "voltage": ["b9"]}.items():
+        assert set(page.locator(f"#network .bus.{kind} text").all_text_contents()) == set(names)
+    expect(page.locator(".hidden-junction")).to_have_count(1)
+    expect(page.locator("main")).to_contain_text("Square: a meter of the current in the line")
+    expect(page.locator("main")).to_contain_text("% of the load unmetered")
 
 
 @pytest.mark.parametrize("older", [True, False])

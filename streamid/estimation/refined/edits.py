@@ -19,6 +19,7 @@ from streamid.estimation.refined.regression import Regression
 _TIES_TRIED = 100  # pairs of vertices, which bounds the time of a round
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
 _TRIANGLE = 12  # Three lines in a ring are far rarer than three that meet at a junction.
+_LOOP = 12  # Most feeders are radial, and between few meters a loop can stand in for a tree.
 _LONG_FLOOR = 0.005  # of a section between few meters. It is many lines, whose temperatures average out.
 _SHORT = 0.2  # of the median impedance. A section much shorter than this costs extra.
 
@@ -45,13 +46,18 @@ def threshold(network: Network) -> float:
 
 
 def price(point: Regression) -> float:
-    """The cost, with a charge for each section, and more for one that is unlike a line and for each triangle."""
+    """The cost, with a charge for each section, and more for one that is unlike a line, a triangle or a loop."""
     network = point.model.network
     return (
         point.cost
         + _TRIANGLE * len(_triangles(network))
+        + _loop_price(point) * (network.closed.sum() - network.vertices)
         + float(np.sum(threshold(network) + _implausibility(network, *fitted_impedances(point))))
     )
+
+
+def _loop_price(point: Regression) -> float:
+    return _LOOP * bool(point.model.ports.unmetered)
 
 
 def fitted_impedances(point: Regression) -> tuple[Complex, Complex]:
@@ -202,6 +208,7 @@ def _ties(point: Regression) -> Iterator[Edit]:
     loop = np.abs(thevenin).max(axis=(1, 2)) + 1e-9 * point.largest_impedance
     new = point.admit(pairs, np.array([1, -1]), phases, 1 / loop)
     gains = mahalanobis(new.estimate, new.covariance + _floor(point, 1 / loop)) - threshold(network)
+    gains -= _loop_price(point)
     gains[negativity(network, new.estimate.conj(), new.covariance, phases) > _NEGATIVE] = -np.inf
     for pair, gain, admittance, around in zip(pairs, gains, new.estimate, thevenin, strict=True):
         yield Edit("tie", (), frozenset(pair.tolist()), gain, partial(with_tie, pair=pair, y=admittance, around=around))
@@ -250,7 +257,9 @@ def _removals(point: Regression) -> Iterator[Edit]:
             floor = _floor(point, sizes[[section]])[0]
             raw, loss = mahalanobis(opening, covariance[section] + np.array([0 * floor, floor]))
             apply = partial(Network.switched, sections=[section])
-            yield Edit("cut", (section,), ends, limit - loss + negative[section], apply, raw - loss)
+            yield Edit(
+                "cut", (section,), ends, limit + _loop_price(point) - loss + negative[section], apply, raw - loss
+            )
 
 
 def _merge(network: Network, section: int, keep: int, junction: int) -> Network:

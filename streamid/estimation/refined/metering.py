@@ -12,6 +12,7 @@ from streamid.estimation.refined.ports import Ports, Unmetered, behind_meters
 
 _UNACCOUNTED = 2e-3  # the share of the variance of the source's changes of current that sensors may leave unexplained
 _UNEXPLAINED = 0.1  # the same for the voltage drops, where the source has no current meter
+_NOISIEST = 2e-4  # of a voltage averaged over a second: what its sensor may add to those drops
 _PASSIVE = 1.05  # No voltage follows another by more than this, unless an unmetered load moves both.
 _ELSEWHERE = 0.3  # of a bus's mean drop for each ampere, by which that of one group of unmetered loads may differ
 _ASTRAY = 0.6  # A meter is astray if less than this share of its changes shows at the source,
@@ -32,6 +33,7 @@ class Metering:
     count: float  # of the tuples
     scale: Real  # each channel's rms value
     carrying: Mask  # the nodes with a metered current that is more than noise
+    window: float  # seconds
 
     @cached_property
     def ports(self) -> Ports:
@@ -58,14 +60,16 @@ class Metering:
         for source in sources.tolist():
             for node in np.flatnonzero(loads & (phase == phase[source])).tolist():
                 slope, deviation = self._slope(source, node)
-                if -slope < _ASTRAY and 1 + slope > _EVIDENT * deviation:
+                if -slope < _ASTRAY and 1 + slope > _EVIDENT * deviation + self._by_voltage(source)[node]:
                     found.append(Astray(node, source, -slope))
         for meter in () if found else np.union1d(sources, upstream[upstream >= 0]).tolist():
             sign, zone = (-1, -1) if ports.driven[meter] else (1, meter)
             if len(nodes := np.flatnonzero(loads & (phase == phase[meter]) & (upstream == zone))):
                 slopes, variances, _ = self._regression(np.array([meter]), nodes)
                 shares = sign * slopes[0].real
-                short = np.flatnonzero(shares < _WHOLE - _EVIDENT * np.sqrt(variances[0] / 2))
+                short = np.flatnonzero(
+                    shares < _WHOLE - _EVIDENT * np.sqrt(variances[0]) - self._by_voltage(meter)[nodes]
+                )
                 found += [Astray(int(nodes[k]), meter, float(shares[k])) for k in short]
         return found
 
@@ -128,7 +132,8 @@ class Metering:
             is_absurd = (driven == (layout.bus_of == self._source)).all() and shunts.max() > 3 * self.scale[sums].max()
             return bool(is_absurd or (residual.diagonal().real > _UNACCOUNTED * self._variance[sums]).any())
         drops = self._regression(volts, inputs[inputs >= nodes])[2]
-        return bool(np.trace(residual).real > _UNEXPLAINED * np.trace(drops).real)
+        noise = _NOISIEST**2 / self.window * np.sum(self.scale[volts] ** 2)
+        return bool(np.trace(residual).real > max(_UNEXPLAINED * np.trace(drops).real, noise))
 
     def _upstream(self, nodes: Index, source: Index) -> Index:
         """For each of these nodes, the nearest through current that includes its own, or −1.
@@ -197,6 +202,11 @@ class Metering:
     @cached_property
     def _variance(self) -> Real:
         return self.changes.diagonal().real + 1e-14 * self.scale**2
+
+    def _by_voltage(self, meter: int) -> Real:
+        """For each node, by how much loads that answer the voltage can move this meter's slope on its current."""
+        (amperes, volts), (currents, voltages) = np.split(self.scale, 2), np.split(self._variance, 2)
+        return amperes[meter] * amperes * voltages / volts**2 / currents
 
     def _slope(self, output: int, regressor: int) -> tuple[float, float]:
         """The real part of a simple regression's slope, and its standard deviation."""

@@ -56,7 +56,7 @@ class Problem:
     def metering(self) -> Metering:
         moments, carrying = self.moments, np.isin(np.arange(self.layout.nodes), injecting_nodes(self.moments))
         changes = moments.cov if moments.steps is None else moments.steps
-        return Metering(self.layout, changes, moments.count, self.scale, carrying & self.layout.metered)
+        return Metering(self.layout, changes, moments.count, self.scale, carrying & self.layout.metered, self.window)
 
     @cached_property
     def scale(self) -> Real:

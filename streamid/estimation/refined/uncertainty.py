@@ -60,10 +60,11 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float, offset
             stuck |= np.isin(network.pairs, list(edit.vertices)).any(axis=1)
     off_the_line, shifted = np.zeros((2, len(network.pairs)))
     for edit, shortest, share in _missed_junctions(point, options, inflation):
-        off_the_line[shortest] += share
-        # Between few meters such junctions are common, and the sections around one take up its impedance.
-        around = (network.pairs == edit.at).any(axis=1) * bool(model.ports.unmetered)
-        shifted = np.maximum(shifted, around * share * network.sizes[shortest] ** 2)
+        if model.ports.unmetered:  # Such junctions are common then, and the sections around one take up its impedance.
+            around = (network.pairs == edit.at).any(axis=1)
+            shifted = np.maximum(shifted, around * share * network.sizes[shortest] ** 2)
+        else:
+            off_the_line[shortest] += share
     covariance[terms, terms] += np.repeat(shifted, network.z.shape[1])
     off_the_line = memory.off_the_line if memory else off_the_line
     systematic = _systematic(point, offset)
