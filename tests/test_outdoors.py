@@ -186,6 +186,14 @@ def test_a_faulty_sensor_is_named_and_gets_well(step, kind, channels):
     check(later, source)
 
 
+def test_the_onset_of_a_small_error_of_ratio_is_found_among_the_pending_tuples():
+    tracker = learned().tracker
+    pending, factors = tracker.state.pending, np.where(np.arange(66) == 23, 1.02, 1)
+    spoiled = [*pending[:10], *(replace(each, z=each.z * factors) for each in pending[10:])]
+    assert tracker.known.baseline.ratio_onset(pending, frozenset()) is None
+    assert tracker.known.baseline.ratio_onset(spoiled, frozenset()) == 9
+
+
 def test_heavy_load_steps_and_a_change_within_the_daily_swing_are_no_event():
     steps = (
         Load(bus="b17", factor=6, **SPAN),

@@ -23,6 +23,8 @@ function networkWithKey(diagram) {
   return [scrolling("network", diagram), note(drawn.map(([, meaning]) => meaning).join(" "))];
 }
 
+const hasLimits = (branches) => branches.some((each) => each.smallest_change !== null);
+
 function lineTable(branches) {
   const cell = (value, deviation) => (branch) =>
     branch.phases
@@ -41,7 +43,7 @@ function lineTable(branches) {
     ["R, Ω", (branch) => first(branch.r_ohm), cell("r_ohm", "r_sd")],
     ["X, Ω", (branch) => first(branch.x_ohm), cell("x_ohm", "x_sd")],
     ["Error", error, bar],
-    ["Detection limit", (branch) => branch.smallest_change, seen],
+    ...(hasLimits(branches) ? [["Detection limit", (branch) => branch.smallest_change, seen]] : []),
     ...(branches.some(notes) ? [["Notes", notes]] : []),
   ];
   return sortableTable("lines", columns, branches, (branch) => branch.doubtful && "warn");
@@ -80,7 +82,7 @@ function feederView(result) {
   const aboutLines = [
     result.period,
     // A result without a period is from a version that defined the limit by 15 windows.
-    `Detection limit: the smallest ${result.period ? "step in a line's impedance that would show at the latest load" : "change of impedance that 15 windows would show"}.`,
+    hasLimits(lines) && `Detection limit: the smallest ${result.period ? "step in a line's impedance that would show at the latest load" : "change of impedance that 15 windows would show"}.`,
     hidden && "A junction without a meter is named after buses around it.",
     result.period && !result.sections.length && "This result came without its sections. These are the branches of Y, which join all the buses around a junction without a meter.",
   ];

@@ -13,7 +13,6 @@ from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import whitener
 from streamid.formats.result import Branch, Section
 from streamid.tracking import thresholds
-from streamid.tracking.baseline import Baseline
 from streamid.tracking.setup import Setup
 
 
@@ -71,9 +70,11 @@ def _vertex_names(setup: Setup, network: Network) -> list[str]:
 def _detection_limits(fit: Fit, z: Complex) -> Real:
     """For each section, the share by which its impedance must step to show at the load of the tuple `z`."""
     model, network = fit.model, fit.model.network
+    if model.ports.unmetered:  # That depends on what the unmetered loads do at the moment.
+        return np.full(len(network.pairs), np.inf)
     flows = model.circuit.state[network.vertices :] @ z[model.ports.inputs]
     drops = np.einsum("epq,eq,epn->ne", network.impedances, flows, model.circuit.response[network.vertices :])
-    shown = np.linalg.norm(whitener(Baseline.of(fit).noise.across(1)) @ drops[model.ports.rows], axis=0)
+    shown = np.linalg.norm(whitener(fit.point.noise.across(1)) @ drops[model.ports.rows], axis=0)
     return np.sqrt(thresholds.PRICES["impedance"] + thresholds.MARGIN) * np.hypot(
         1 / (shown + 1e-30), thresholds.HEATING
     )

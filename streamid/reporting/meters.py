@@ -87,7 +87,7 @@ def _least_certain(view: View, lines: Lines, limit: float) -> Finding:
     worst = int((noise + lasting).argmax() if error <= limit else fit.reduction.shares.argmax())
     text = f"{lines.listed([worst])}, to ±{np.sqrt(noise + lasting)[worst]:.1%}"
     text = f"the least certain section is {text}" if error <= limit else f"Y is least certain in {text}"
-    meter = "a meter of the through current on that section"
+    meter = "another meter on that section, best of the through current"
     days = view.problem.count * config.window / DAY
     left = min(_PATIENCE, 2 * (config.half_life or np.inf) / np.log(2) / DAY - days)  # that can still be gathered
     if error <= limit:

@@ -84,8 +84,7 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
 
 def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
     buses, channels, misfit = view.setup.config.buses, view.setup.channels, fit.misfit
-    yield from astray(view, misfit.astray)
-    if len(misfit.unexplained) and not misfit.astray:
+    if len(misfit.unexplained):
         place = listed(buses[bus] for bus in misfit.unexplained)
         causes = "the grid has changed within the data, a sensor is faulty, or there is a regulator"
         causes += "; or a current in the line is not named as `through`" * bool(fit.model.ports.unmetered)
@@ -94,7 +93,7 @@ def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
         yield "unreliable", f"{channels[channel]} is far noisier than the others: likely a faulty sensor"
     # A channel that has a correction is known to be off, and its gain may only be making up for that correction.
     beyond = [channel for channel in misfit.out_of_class if view.corrections[channel] == 1]
-    for channel in beyond[:3] if not len(misfit.astray) + len(misfit.unexplained) else ():
+    for channel in beyond[:3] if not len(misfit.unexplained) else ():
         gain = np.exp(fit.model.gain[channel])
         reads = f"{abs(gain) - 1:+.1%} and {np.angle(gain, deg=True):+.1f}°"
         allowed = f"class {view.setup.layout.accuracy_class[channel]:g}"
@@ -107,6 +106,9 @@ def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
 def _of_the_fit(view: View, lines: Lines) -> Iterator[Finding]:
     fit, buses = lines.fit, view.setup.config.buses
     network, reduced, is_sparse = fit.model.network, fit.reduction, bool(fit.model.ports.unmetered)
+    if fit.misfit.astray:  # All else that is wrong with the fit follows from that.
+        yield from astray(view, fit.misfit.astray)
+        return
     yield from _of_the_residual(view, fit)
     if fit.unsure.any():
         yield (

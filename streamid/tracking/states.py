@@ -167,7 +167,9 @@ def _decide(state: Suspecting, known: Knowledge) -> State:
             known.learn(samples[:-1])
             return Monitoring((samples[-1],))
     if count < thresholds.PATIENCE:
-        return replace(state, causes=tuple(map(known.describe, ranked)))
+        with suppress(Diverged), watched():
+            state = replace(state, causes=tuple(map(known.describe, ranked)))
+        return state
     known.rival = known.rival or Epoch.empty(known.setup)
     known.rival.add(sample for sample in state.suspects[1:-1] if sample.is_complete and not known.channels.excluded)
     return Relearning(state.before, state.suspects[-1], since, count)
