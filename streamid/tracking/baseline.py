@@ -39,7 +39,7 @@ class Baseline:
         problem, variance = fit.point.problem, fit.uncertainty.covariance.diagonal().real.copy()
         noise = fit.point.noise
         if fit.model.ports.unmetered:  # Less than a day of tuples may have missed the busy hours.
-            busy = thresholds.BUSY * max(1, DAY / problem.window / problem.count)
+            busy = thresholds.BUSY * max(1, DAY / problem.window / problem.count) ** 2
             noise = Noise(busy * noise.levels, busy * noise.changes, noise.count)
         known = fit.point.model, variance, fit.uncertainty.doubtful, noise
         return cls(*known, problem.moments.mean, problem.scale, problem.excitation, problem.moments.frames)

@@ -85,13 +85,11 @@ def _implausibility(network: Network, z: Complex, covariance: Complex, phases: M
     return negativity(network, z, covariance, phases) + np.log1p((_SHORT * np.median(network.sizes)) ** 2 / squared)
 
 
-def edits(point: Regression) -> list[Edit]:
+def edits(point: Regression, with_ties: bool = True) -> list[Edit]:
     """The best first. A network that is remembered stays as it is, since the data that showed it are gone."""
-    found = (
-        []
-        if point.problem.memory
-        else [*_splits(point), *_slides(point), *_ties(point), *_removals(point), *_stars(point)]
-    )
+    if point.problem.memory:
+        return []
+    found = [*_splits(point), *_slides(point), *(_ties(point) if with_ties else ()), *_removals(point), *_stars(point)]
     return sorted(found, key=lambda edit: -edit.gain)
 
 
@@ -248,7 +246,9 @@ def _removals(point: Regression) -> Iterator[Edit]:
             floor = _floor(point, sizes[others].mean(keepdims=True))[0]
             raw, loss = mahalanobis(z[section], covariance[section] + np.array([0 * floor, floor]))
             apply = partial(_merge, section=section, keep=low, junction=high)
-            yield Edit("merge", (section,), ends, limit - loss + negative[section], apply, raw - loss)
+            # The first guess between few meters has many junctions too many, and neighbours can go in one round.
+            touched = frozenset((low, high)) if point.model.ports.unmetered else ends
+            yield Edit("merge", (section,), touched, limit - loss + negative[section], apply, raw - loss)
         loop = point.loop_admittances[section]
         if np.abs(loop).max() * sizes[section] > 0.01 and not network.is_bridge(section):
             opening = layout.terms(

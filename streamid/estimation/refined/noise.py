@@ -1,6 +1,7 @@
 """The covariance Ω of the residual. Sensor noise, drifting clocks and warming lines all end up in it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -74,8 +75,17 @@ class Noise:
 
         It grows as that of a random walk, but not beyond a few times the residual's own.
         """
-        walk, most = 2 * (tuples - 1) * self.changes, 4 * self.levels
-        return 2 * self.changes + (walk @ np.linalg.solve(walk + most, most) if tuples > 1 else 0)
+        if tuples <= 1:
+            return 2 * self.changes
+        (ratios, directions), walk = self._modes, 2 * (tuples - 1)
+        return (directions * (2 + walk * 4 * ratios / (walk + 4 * ratios))) @ directions.conj().T
+
+    @cached_property
+    def _modes(self) -> tuple[Real, Complex]:
+        """Λ and B, with `changes` = B Bᴴ and `levels` = B Λ Bᴴ."""
+        white = whitener(self.changes)
+        ratios, directions = np.linalg.eigh(white @ self.levels @ white.conj().T)
+        return np.maximum(ratios, 0), solve_triangular(white, directions, lower=True)
 
     def of_channels(self, model: Model, scale: Real) -> Real:
         """Each channel's own white noise, as a relative variance in a tuple.
@@ -97,7 +107,8 @@ def filtered(levels: Complex, changes: Complex, rho: float) -> Complex:
 
 def whitener(cov: Complex, ignored: Complex | None = None) -> Complex:
     """W, with Wᴴ W = cov⁻¹. It is blind to the columns of `ignored`, as if their variance were infinite."""
-    matrix: Complex = solve_triangular(cholesky(cov, lower=True), np.eye(len(cov)), lower=True)
+    root = cholesky(cov + np.diag(1e-14 * cov.diagonal()), lower=True)  # above the rounding error of its entries
+    matrix: Complex = solve_triangular(root, np.eye(len(cov)), lower=True)
     if ignored is None or not ignored.any():
         return matrix
     directions = matrix @ ignored[:, ignored.any(axis=0)]

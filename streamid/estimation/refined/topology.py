@@ -53,12 +53,10 @@ def _added_noise(problem: Problem, model: Model, most: float) -> float:
 
 def _improved(point: Regression, tolerance: float, radial: bool) -> tuple[Regression, list[Edit]]:
     failed: set[tuple[str, frozenset[int]]] = set()
-    options = edits(point)
+    with_ties = not (radial and point.model.ports.unmetered)  # Between few meters a tie can make up for a wrong tree.
+    options = edits(point, with_ties)
     for _ in range(_MOST_ROUNDS):
-        allowed = [each for each in options if (each.kind, each.vertices) not in failed]
-        if radial and point.model.ports.unmetered:  # There a tie can make up for many a wrong tree.
-            allowed = [each for each in allowed if each.kind != "tie"]
-        batch = _compatible(allowed)
+        batch = _compatible([each for each in options if (each.kind, each.vertices) not in failed])
         if not batch or batch[0].gain < tolerance or len(failed) >= _MOST_FAILURES:
             break
         if radial and batch[0].kind == "tie":
@@ -66,10 +64,10 @@ def _improved(point: Regression, tolerance: float, radial: bool) -> tuple[Regres
         while not (better := _tried(point, batch, tolerance)) and len(batch) > 1:
             batch = batch[: len(batch) // 4 + 1] if len(batch) > 2 else batch[:1]
         if better:
-            point, options = better, edits(better)
+            point, options = better, edits(better, with_ties)
         else:
             failed.add((batch[0].kind, batch[0].vertices))
-    return point, options
+    return point, options if with_ties else edits(point)
 
 
 def _compatible(options: list[Edit]) -> list[Edit]:

@@ -9,7 +9,7 @@ from streamid.formats.events import FaultKind
 from streamid.tracking.diagnosis import Diagnosis, Step
 from streamid.tracking.evidence import Evidence, Supposition, angle_price
 from streamid.tracking.hypotheses.fitting import shortlist
-from streamid.tracking.thresholds import ALARM, BUSY, PRICES, SATURATION
+from streamid.tracking.thresholds import ALARM, BUSY, LOAD_STEP, PRICES, SATURATION
 
 _WIDTH = 0.1  # radians, by which the error may differ from a real one
 _OTHER_ANGLE = 8  # what any other angle costs at most
@@ -44,9 +44,13 @@ class Ratio:
         is_clock = (
             self.channel >= len(factors) // 2 and abs(np.angle(factor)) > 3 * abs(abs(factor) - 1) and not self.is_exact
         )
+        score = trial.score + self.price + angle + self._price_of_missing(evidence, factor)
+        fits = trial.fits and self._is_plausible(evidence, factor)
+        if self._could_be_load(evidence, factor):
+            return Diagnosis(score=score, fits=fits)
         return Diagnosis(
-            score=trial.score + self.price + angle + self._price_of_missing(evidence, factor),
-            fits=trial.fits and self._is_plausible(evidence, factor),
+            score=score,
+            fits=fits,
             blames=("device", evidence.model.layout.bus_of_channel[self.channel]),
             step=Step(step, variances),
             faults=dict.fromkeys(evidence.baseline.device(self.channel).tolist(), "clock")
@@ -70,6 +74,14 @@ class Ratio:
         own = np.mean(np.abs(reader[:, k].conj() @ changes) ** 2) / np.linalg.norm(reader[:, k]) ** 2
         others = (np.linalg.norm(changes) ** 2 / changes.shape[1] - own) / max(len(changes) - 1, 1)
         return bool(own < _NOISIER * max(others, 1 / BUSY))
+
+    def _could_be_load(self, evidence: Evidence, factor: complex) -> bool:
+        """A voltage steps by this much if unmetered load starts beside it just as other load stops."""
+        model, scale, node = evidence.model, evidence.baseline.scale, self.channel - evidence.model.layout.nodes
+        if not model.ports.unmetered or node < 0 or self.is_exact:
+            return False
+        ohms = np.abs(model.circuit.response[: model.network.vertices, :, node]).max() * (not model.ports.driven[node])
+        return bool(abs(factor - 1) * scale[self.channel] < LOAD_STEP * scale[: model.layout.nodes].max() * ohms)
 
     def _price_of_missing(self, evidence: Evidence, factor: complex) -> float:
         """An older error is unlikely if it is large enough in the last good tuple to have raised an alarm."""
