@@ -30,6 +30,13 @@ class Moments:
     def rms(self) -> Real:
         return np.sqrt(np.abs(self.mean) ** 2 + self.cov.diagonal().real)
 
+    def evened(self) -> "Moments":
+        """With `even_steps` for `steps`, so that no chance meeting of two large changes outweighs all the others."""
+        if self.steps is None or self.even_steps is None:
+            return self
+        usual, even = (each.diagonal()[: self.nodes].real.sum() for each in (self.steps, self.even_steps))
+        return replace(self, steps=self.even_steps * usual / even)
+
     def at(self, nodes: Index) -> "Moments":
         """The moments of some nodes' currents and voltages."""
         channels = np.concatenate([nodes, self.nodes + nodes])

@@ -114,7 +114,7 @@ class Epoch:
         is_due = recent and recent.tuples % thresholds.RECENT_EVERY == 0
         if recent and is_due and self.baseline and (self.remembered + self.tuples) * window > DAY:
             with suppress(Diverged), watched():
-                return self.baseline.rerouted(Problem(recent.read(), self.setup.layout, window=window))
+                return self.baseline.rerouted(Problem(recent.read().evened(), self.setup.layout, window=window))
         return None
 
     def close(self) -> None:

@@ -24,7 +24,7 @@ def current_faults(
         if node in excluded:
             continue
         if any(sample.magnitude[node] != samples[1].magnitude[node] for sample in samples[1:]):
-            if has_flipped[node] and _reversal_gain(baseline, samples[1:], node, excluded) > thresholds.MARGIN:
+            if has_flipped[node] and _reversal_gain(baseline, samples, node, excluded) > thresholds.PRICES["ratio"]:
                 yield node, "reversed"
         elif ports.driven[node] or ports.layout.through[node]:  # One load may be steady or off, but not all of them.
             if not baseline.model.dead.any():
@@ -34,10 +34,17 @@ def current_faults(
 
 
 def _reversal_gain(baseline: Baseline, samples: Sequence[Sample], node: int, excluded: Channels) -> float:
-    """The log-likelihood ratio of the changes, with the noise that they show themselves."""
-    changes = np.diff(baseline.read(samples, excluded))
+    """The log-likelihood ratio of the later changes, with the noise that they show themselves, and of the jump.
+
+    Solar power takes a current through zero too, so the jump is held against that current's steps, with heavy tails.
+    """
+    z = baseline.read(samples, excluded)
+    changes = np.diff(z[:, 1:])
+    usual = np.mean(np.abs(changes[node]) ** 2) + baseline.excitation[node, node].real / baseline.noise.count
+    jumps = 3 * np.log1p(np.abs(z[node, 0] + np.array([-1, 1]) * z[node, 1]) ** 2 / usual)
     reader = baseline.whitener(baseline.noise.changes, excluded) @ baseline.model.constraint
     along = reader[:, node].conj() @ reader
     as_read = along @ changes
     turned = as_read - 2 * along[node] * changes[node]
-    return 2 * len(as_read) * float(np.log((np.linalg.norm(as_read) + 1e-100) / (np.linalg.norm(turned) + 1e-100)))
+    ratio = (np.linalg.norm(as_read) + 1e-100) / (np.linalg.norm(turned) + 1e-100)
+    return float(2 * len(as_read) * np.log(ratio) + jumps[0] - jumps[1])

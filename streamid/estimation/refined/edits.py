@@ -243,7 +243,7 @@ def _removals(point: Regression) -> Iterator[Edit]:
         ends = frozenset(np.flatnonzero(linked[low] + linked[high]).tolist())
         if high >= layout.buses and not network.transformers[section] and not linked[low] @ linked[high]:
             others = [each for each in network.incident[high] if each != section]
-            floor = _floor(point, sizes[others].mean(keepdims=True))[0]
+            floor = _floor(point, sizes[others or [section]].mean(keepdims=True))[0]
             raw, loss = mahalanobis(z[section], covariance[section] + np.array([0 * floor, floor]))
             apply = partial(_merge, section=section, keep=low, junction=high)
             # The first guess between few meters has many junctions too many, and neighbours can go in one round.

@@ -67,9 +67,7 @@ class Metering:
             if len(nodes := np.flatnonzero(loads & (phase == phase[meter]) & (upstream == zone))):
                 slopes, variances, _ = self._regression(np.array([meter]), nodes)
                 shares = sign * slopes[0].real
-                short = np.flatnonzero(
-                    shares < _WHOLE - _EVIDENT * np.sqrt(variances[0]) - self._by_voltage(meter)[nodes]
-                )
+                short = np.flatnonzero(self._is_short(meter, nodes, shares, variances[0]))
                 found += [Astray(int(nodes[k]), meter, float(shares[k])) for k in short]
         return found
 
@@ -147,7 +145,10 @@ class Metering:
             inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(nodes) else -1
             if len(inputs) and (self.layout.through[meter] or sign < 0):
                 slopes, variances, _ = self._regression(np.array([meter]), inputs)
-                odds = (2 * sign * slopes[0].real - 1) / (variances[0] + 1e-12)  # log, of the slope 1 against 0
+                shares = sign * slopes[0].real
+                odds = (2 * shares - 1) / (variances[0] + 1e-12)  # log, of the slope 1 against 0
+                # Loads that move together give a part of that slope to a meter that the current does not pass.
+                odds = np.where(self._is_short(meter, inputs, shares, variances[0]), np.minimum(odds, 1), odds)
                 upstream[inputs[odds > best[inputs]]] = meter if sign > 0 else -1
                 best[inputs] = np.maximum(best[inputs], odds)
         return upstream[nodes]
@@ -177,7 +178,8 @@ class Metering:
             f[loads] = slopes[source] + ((upstream[loads] < 0) & (layout.phase_of[loads] == layout.phase_of[source]))
             noise, signal = residual[source, source].real + 1e-100, abs(f @ self.changes[:nodes, :nodes] @ f.conj())
             beyond_chance = np.sqrt(max(1 - len(loads) * noise / (self.count * signal + 1e-100), 1e-6))
-            left[0] = residual[:, source] / noise
+            # What the sensors' errors leave of the source's current is no load, and lowers no voltage.
+            left[0] = residual[:, source] / (noise + _UNACCOUNTED * self._variance[source] * ~at_source)
             left[1:] = np.diag(_ELSEWHERE * self._ohms * beyond_chance)[~at_source]
             zones = np.linalg.solve((np.eye(nodes) - (np.arange(nodes)[:, None] == upstream)).T, f)
             found.append((left, np.tile(zones, (len(left), 1))))
@@ -202,6 +204,10 @@ class Metering:
     @cached_property
     def _variance(self) -> Real:
         return self.changes.diagonal().real + 1e-14 * self.scale**2
+
+    def _is_short(self, meter: int, nodes: Index, shares: Real, variances: Real) -> Mask:
+        """Whether evidently less than all of these nodes' currents shows at the meter."""
+        return shares < _WHOLE - _EVIDENT * np.sqrt(variances) - self._by_voltage(meter)[nodes]
 
     def _by_voltage(self, meter: int) -> Real:
         """For each node, by how much loads that answer the voltage can move this meter's slope on its current."""
