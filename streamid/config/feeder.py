@@ -51,6 +51,7 @@ class BusConfig(Section, frozen=True, kw_only=True):
     phases: Literal["a", "b", "c", "ab", "ac", "bc", "abc"] | None = None
     nominal_kv: Annotated[float, msgspec.Meta(gt=0, le=2000)] | None = None
     shift_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)] = 0
+    regulated_from: str | None = None
 
     def __post_init__(self) -> None:
         for kind, (whole, *each) in _KEYS.items():
@@ -126,6 +127,7 @@ class FeederConfig(Section, frozen=True, kw_only=True):
         require((self.rank or 0) <= nodes, "rank", f"at most the number of nodes, {nodes}")
         require(not self.model or self.phases != "abc", "model", "no model, with phases = 'abc'")
         self._check_buses()
+        self._check_regulators()
 
     def _check_buses(self) -> None:
         for bus, own in self.bus.items():
@@ -147,6 +149,23 @@ class FeederConfig(Section, frozen=True, kw_only=True):
         require(not everywhere, "bus", "a bus without `through`: the source's current is its `i`")
         for name in self.channels:
             require(name in known, f"channels.{name}", "a channel that a bus uses, in quotes if it has a dot")
+
+    def _check_regulators(self) -> None:
+        for near, far in self.regulators:
+            key, a, b = f"bus.{far}.regulated_from", self.of(near), self.of(far)
+            require(near in self.buses, key, f"a bus that is listed in buses, got {quoted(near)}")
+            require(set(b.wired) <= set(a.wired), key, f"a bus with the phases {b.wired}, but {quoted(near)} has {a.wired}")
+            is_level = (a.nominal_kv, a.shift_deg) == (b.nominal_kv, b.shift_deg)
+            require(is_level, key, "a bus with the same nominal_kv and shift_deg")
+            before: str | None = near
+            for _ in self.regulators:
+                require(before != far, key, "the bus on the source's side, but this one is regulated from itself")
+                before = self.of(before or "").regulated_from
+
+    @property
+    def regulators(self) -> list[tuple[str, str]]:
+        """The bus on the source's side of each, and the bus that it feeds."""
+        return [(near, bus) for bus in self.buses if (near := self.of(bus).regulated_from) is not None]
 
     def of(self, bus: str) -> BusConfig:
         return self.bus.get(bus, _PLAIN_BUS)

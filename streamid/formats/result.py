@@ -16,6 +16,7 @@ from streamid.formats.events import Event, FaultKind
 SCHEMA = 1
 Status = Literal["collecting", "unreliable", "ok"]
 MeterKind = Literal["injection", "through", "voltage"]
+SectionKind = Literal["line", "transformer", "switch", "regulator"]
 STATUSES: tuple[Status, ...] = ("collecting", "unreliable", "ok")
 
 
@@ -48,9 +49,14 @@ class Branch(msgspec.Struct, frozen=True, rename={"from_bus": "from", "to_bus": 
 
 
 class Section(Branch, frozen=True):
-    """A physical line or transformer. An end that is not a configured bus is a hidden junction."""
+    """A physical line, transformer, switch or regulator. An end that is not a configured bus is a hidden junction.
 
-    kind: Literal["line", "transformer"] = "line"
+    A regulator leads from its input to its output, and its `ratio` is the mean of its `ratios`.
+    """
+
+    kind: SectionKind = "line"
+    ratios: dict[str, float] | None = None  # a regulator's output over its input in the newest window, by phase
+    partly_unknown: bool = False  # whether no data can tell some of its impedance, as its error bars then say
 
 
 @dataclass(frozen=True)
@@ -127,6 +133,7 @@ class Result:
     source: str | None = None
     meters: dict[str, MeterKind] = field(default_factory=dict)  # by bus: the current that it sees, if any
     unmetered_share: float | None = None  # of the load; None if no meter sees the source's current
+    merged: dict[str, str] = field(default_factory=dict)  # for a bus at a switch or regulator, the one it counts as in Y
 
     @property
     def has_unmetered_load(self) -> bool:
@@ -157,6 +164,7 @@ class Result:
                 "meters": self.meters,
                 "unmetered_share": self.unmetered_share,
                 "junctions": self.junctions,
+                "merged": self.merged,
                 "branches": [] if "branches" in omit else self.branches,
                 "sections": [] if "sections" in omit else self.sections,
                 "channels": {} if "channels" in omit else self.channels,

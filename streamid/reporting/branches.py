@@ -11,18 +11,23 @@ from streamid.errors import listed
 from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import whitener
-from streamid.formats.result import Branch, Section
+from streamid.estimation.refined.regulators import Regulator
+from streamid.formats.result import Branch, Section, SectionKind
 from streamid.tracking import thresholds
 from streamid.tracking.setup import Setup
 
 
 class Lines:
-    """A fit in the user's terms. `latest` is the newest tuple."""
+    """A fit in the user's terms."""
 
-    def __init__(self, setup: Setup, fit: Fit, latest: Complex) -> None:
-        self.setup, self.fit, network = setup, fit, fit.model.network
-        self.names, self.limits = _vertex_names(setup, network), _detection_limits(fit, latest)
+    def __init__(self, setup: Setup, fit: Fit) -> None:
+        self.setup, self.fit, network, errors = setup, fit, fit.model.network, fit.uncertainty
+        self.names, self.limits = _vertex_names(setup, network), _detection_limits(fit)
         self.rings = _possible_rings(network, is_sparse=bool(fit.model.ports.unmetered))
+        unseen = [network.pairs[each.section] for each in fit.regulators if not each.has_shown_its_sides]
+        self.at_either_side: Mask = np.isin(network.pairs, unseen).any(axis=1) & ~network.regulators
+        self.partly_unknown: Mask = errors.unknown.any(axis=(1, 2)) & network.closed & ~errors.switches
+        self.merged = {self.names[k]: self.names[at] for k, at in enumerate(errors.place) if at != k}
 
     def listed(self, sections: Mask | list[int]) -> str:
         pairs = sorted(np.sort(self.fit.model.network.pairs[sections]).tolist())
@@ -30,22 +35,41 @@ class Lines:
 
     def sections_and_branches(self) -> tuple[list[Section], list[Branch]]:
         """Each in the order of its buses."""
-        setup, fit, network = self.setup, self.fit, self.fit.model.network
-        sections, branches, terms = [], {}, network.z.shape[1]
-        doubtful = fit.uncertainty.doubtful | self.rings
-        slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
+        fit, network, sections, branches = self.fit, self.fit.model.network, [], {}
         for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
-            (a, b), base = sorted(network.pairs[k].tolist()), network.base[network.pairs[k, 1]]
-            where = fit.model.spans.impedances.start + terms * k + np.arange(terms)
-            deviations = fit.uncertainty.deviations(slopes, where)
-            fields = _impedance(setup, network.impedances[k], deviations, network.conductors[k], base)
-            fields |= {"from_bus": self.names[a], "to_bus": self.names[b], "doubtful": bool(doubtful[k])}
-            fields |= _ratio(fit, k) | {"smallest_change": float(self.limits[k]) if self.limits[k] < 1e6 else None}
-            sections.append(Section(**fields, kind="transformer" if network.transformers[k] else "line"))
+            fields, own = self._fields(k), {"kind": self._kind(k), "partly_unknown": bool(self.partly_unknown[k])}
+            ends = network.pairs[k] if network.regulators[k] else np.sort(network.pairs[k])
+            taps = self._taps(fit.regulators[k]) if network.regulators[k] else {}
+            sections.append(Section(*(self.names[end] for end in ends), **fields | own | taps))
             if fit.reduction.direct[k]:
-                branches[a, b] = Branch(**fields)
-        branches |= dict(_around_junctions(setup, fit))
+                a, b = sorted(fit.uncertainty.place[ends].tolist())
+                branches[a, b] = Branch(self.names[a], self.names[b], **fields)
+        branches |= dict(_around_junctions(self.setup, fit))
         return sections, [branches[pair] for pair in sorted(branches)]
+
+    def _fields(self, k: int) -> dict[str, Any]:
+        fit, network, terms = self.fit, self.fit.model.network, self.fit.model.network.z.shape[1]
+        slopes = np.moveaxis(network.layout.matrices(np.eye(terms) + 0j), 0, -1)
+        slopes = slopes * network.layout.terms_of(network.conductors[k])
+        deviations = fit.uncertainty.deviations(slopes, fit.model.spans.impedances.start + terms * k + np.arange(terms))
+        base = network.base[network.pairs[k, 1]]
+        fields = _impedance(self.setup, network.impedances[k], deviations, network.conductors[k], base) | _ratio(fit, k)
+        fields["doubtful"] = bool(fit.uncertainty.doubtful[k] | self.rings[k] | self.at_either_side[k])
+        return fields | {"smallest_change": float(self.limits[k]) if self.limits[k] < 1e6 else None}
+
+    def _kind(self, k: int) -> SectionKind:
+        network = self.fit.model.network
+        if network.transformers[k]:
+            return "regulator" if network.regulators[k] else "transformer"
+        return "switch" if self.fit.uncertainty.switches[k] else "line"
+
+    def _taps(self, regulator: Regulator) -> dict[str, Any]:
+        if not (ratios := regulator.ratios(regulator.problem.present)):
+            return {}
+        layout = self.setup.layout
+        near, far = layout.by_phase(np.eye(layout.nodes) + 0j)[layout.regulators[regulator.section]]
+        errors = self.fit.uncertainty.deviations((far - near)[regulator.phases], layout.nodes + np.arange(layout.nodes))
+        return {"ratios": ratios, "ratio": float(np.mean([*ratios.values()])), "ratio_sd": float(errors[0].max())}
 
 
 def _vertex_names(setup: Setup, network: Network) -> list[str]:
@@ -67,9 +91,9 @@ def _vertex_names(setup: Setup, network: Network) -> list[str]:
     return names
 
 
-def _detection_limits(fit: Fit, z: Complex) -> Real:
-    """For each section, the share by which its impedance must step to show at the load of the tuple `z`."""
-    model, network = fit.model, fit.model.network
+def _detection_limits(fit: Fit) -> Real:
+    """For each section, the share by which its impedance must step to show at the load of the newest tuple."""
+    model, network, z = fit.point.model, fit.model.network, fit.point.problem.present
     if model.ports.unmetered:  # That depends on what the unmetered loads do at the moment.
         return np.full(len(network.pairs), np.inf)
     flows = model.circuit.state[network.vertices :] @ z[model.ports.inputs]
@@ -110,14 +134,15 @@ def _around_junctions(setup: Setup, fit: Fit) -> Iterator[tuple[tuple[int, int],
             if not block.size or not block.diagonal().all():
                 continue
             crossed = np.flatnonzero(inside & network.transformers & (layout.base[a] != layout.base[b]))
-            alpha = network.ratio[crossed[0], 0][shared].mean() if len(crossed) else 1
+            alpha = network.ratio[crossed[0], 0][np.ix_(shared, shared)] if len(crossed) else np.eye(len(rows))
+            inverse = np.linalg.pinv(block, 1e-6)
             z, slopes = (
                 np.zeros((len(shared),) * 2, complex),
                 np.zeros((len(shared), len(shared), len(reduced.slopes.left)), complex),
             )
-            z[np.ix_(shared, shared)] = own = -alpha * np.linalg.inv(block)
-            left, right = reduced.slopes.left[:, rows] @ own.T, reduced.slopes.right[:, columns] @ own
-            slopes[np.ix_(shared, shared)] = np.einsum("kp,kq->pqk", left, right) / alpha
+            z[np.ix_(shared, shared)] = own = -alpha @ inverse
+            left, right = reduced.slopes.left[:, rows] @ own.T, reduced.slopes.right[:, columns] @ -inverse
+            slopes[np.ix_(shared, shared)] = np.einsum("kp,kq->pqk", left, right)
             fields = _impedance(setup, z, fit.uncertainty.deviations(slopes), shared, layout.base[low])
             doubtful = bool(
                 (fit.uncertainty.doubtful & inside & ~fit.uncertainty.untold[network.pairs].all(axis=1)).any()
@@ -139,20 +164,15 @@ def _impedance(setup: Setup, z: Complex, deviations: tuple[Real, Real], phases: 
 
 
 def _ratio(fit: Fit, section: int) -> dict[str, Any]:
-    """High over low voltage, as the mean over the phases. A line has none."""
-    network, phases = fit.model.network, fit.model.network.conductors[section]
-    if not network.transformers[section]:
+    """A transformer's high over its low voltage, in the positive sequence."""
+    network = fit.model.network
+    if not network.transformers[section] or network.regulators[section]:
         return {}
-    alpha, (high, low) = network.ratio[section, 0][phases].mean(), network.base[network.pairs[section]]
-    where = (
-        fit.model.spans.ratios.start
-        + network.ratio[0].size * network.transformers[:section].sum()
-        + np.flatnonzero(phases)
-    )
-    deviation, ratio = (
-        fit.uncertainty.deviations(np.full(len(where), 1 / len(where) / alpha), where)[0],
-        high / low / alpha,
-    )
+    turns = np.exp(2j * np.pi / 3 * np.arange(network.phases.shape[1]))
+    slopes = np.outer(turns * network.conductors[section], turns.conj()).ravel() / network.conductors[section].sum()
+    alpha, (high, low) = network.ratio[section, 0].ravel() @ slopes, network.base[network.pairs[section]]
+    first = fit.model.spans.ratios.start + network.ratio[0].size * network.transformers[:section].sum()
+    deviation, ratio = fit.uncertainty.deviations(slopes / alpha, first + np.arange(len(slopes)))[0], high / low / alpha
     return {
         "ratio": float(abs(ratio)),
         "ratio_sd": float(abs(ratio) * deviation),

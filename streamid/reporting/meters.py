@@ -79,9 +79,9 @@ def _least_certain(view: View, lines: Lines, limit: float) -> Finding:
     """Noise falls with the root of the time, and the errors of the transformers and of the lines' warming stay."""
     fit, config, span = lines.fit, view.setup.config, lines.fit.model.spans.impedances
     network, errors, error = fit.model.network, fit.uncertainty, fit.reduction.rel_error
-    exists = network.layout.terms_of(network.conductors)
+    exists, counts = network.layout.terms_of(network.conductors), network.closed & ~errors.ideal
     noise, lasting = (
-        np.max(variance[span].reshape(exists.shape) * exists, axis=1) / (network.sizes**2 + 1e-60) * network.closed
+        np.max(variance[span].reshape(exists.shape) * exists, axis=1) / (network.sizes**2 + 1e-60) * counts
         for variance in (errors.covariance.diagonal().real, np.sum(np.abs(errors.systematic) ** 2, axis=0))
     )
     worst = int((noise + lasting).argmax() if error <= limit else fit.reduction.shares.argmax())

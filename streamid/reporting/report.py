@@ -42,7 +42,7 @@ def report(view: View) -> Result:
     base = layout.base[layout.bus_of[nodes]]
     estimates = {name: Estimate(y / np.outer(base.conj(), base), error) for name, (y, error) in matrices.items()}
 
-    lines = Lines(setup, fit, view.latest) if fit else None
+    lines = Lines(setup, fit) if fit else None
     status, reasons = verdict(view, dense, lines)
     sections, branches = lines.sections_and_branches() if lines else ([], [])
     points, buses = _operating_point(view, ports), setup.config.buses
@@ -61,6 +61,7 @@ def report(view: View) -> Result:
         meters=meter_kinds(setup.config),
         unmetered_share=unmetered_share(problem) if ports else None,
         junctions=[bus for bus in junctions if setup.config.of(bus).injection != "unmetered"],
+        merged=lines.merged if lines else {},
         branches=branches,
         sections=sections,
         period=_period(view) if fit else None,

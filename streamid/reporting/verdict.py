@@ -139,12 +139,29 @@ def _of_the_fit(view: View, lines: Lines) -> Iterator[Finding]:
         yield "ok", f"{lines.listed(untold)} could be absent or lie elsewhere, which the stated error of Y allows for"
     if (rings := lines.rings & ~fit.uncertainty.doubtful).any():
         yield "ok", f"{lines.listed(rings)} could be a ring of lines without a junction, which has the same Y"
+    yield from _beyond_any_data(lines)
     if is_sparse:
         yield from with_unmetered_load(view, lines, LARGEST_OK_ERROR)
     elif len(blind := [bus for bus in buses if view.setup.config.of(bus).injection == "unmetered"]) > 1:
         yield "ok", f"the injections at {listed(blind)} are not metered, so a line between two of them would not show"
     if len(dead := np.flatnonzero(fit.model.dead)):
         yield "ok", f"no voltage at {listed(buses[bus] for bus in dead)}; the lines there are as last seen"
+
+
+def _beyond_any_data(lines: Lines) -> Iterator[Finding]:
+    errors, network = lines.fit.uncertainty, lines.fit.model.network
+    if errors.switches.any():
+        cause = "as across a closed switch or a jumper, so a line that ends at one side could end at the other"
+        yield "ok", f"the impedance of {lines.listed(errors.switches)} is too small to tell, {cause}"
+    if (ideal := errors.ideal & network.regulators).any():
+        yield "ok", f"the regulators {lines.listed(ideal)} are ideal in Y, at their present ratios"
+    if lines.merged:
+        yield "ok", f"Y counts {listed(f'{bus} as {place}' for bus, place in lines.merged.items())}"
+    if (hidden := lines.partly_unknown & ~network.regulators & ~errors.doubtful).any():
+        cause = "such as the zero sequence without a neutral current: the error bars allow for it, that of Y does not"
+        yield "ok", f"no current shows a part of the impedance of {lines.listed(hidden)}, {cause}"
+    if lines.at_either_side.any():
+        yield "ok", f"{lines.listed(lines.at_either_side)} could leave from either side of a regulator, until its taps move"
 
 
 def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding]:
@@ -180,6 +197,7 @@ def _loads_in_step(view: View) -> Iterator[Finding]:
     nodes = np.flatnonzero(layout.metered & ~problem.idle)
     cov = problem.moments.cov[np.ix_(nodes, nodes)]
     together = np.abs(cov) ** 2 > 0.999 * np.outer(cov.diagonal().real, cov.diagonal().real)
+    together &= layout.bus_of[nodes] != layout.bus_of[nodes, None]
     labels = connected_components(together)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1)[:3] if problem.moments.count > 10 else ():
         names = listed(dict.fromkeys(view.setup.config.buses[bus] for bus in layout.bus_of[nodes[labels == label]]))

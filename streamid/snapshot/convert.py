@@ -160,7 +160,8 @@ def _stored_fit(fit: Baseline | Memory) -> schema.Fit:
 
 
 def _model_and_noise(setup: Setup, data: schema.Fit) -> tuple[Model, Noise]:
-    driven, gain, *network, u = astuple(data.model)
+    (driven, gain, *network, ratio, closed, u), phases = astuple(data.model), setup.layout.phases.shape[1]
+    network += [ratio.reshape(-1, 2, phases, phases), closed]
     ports = Ports(setup.layout, driven, u and Unmetered(u.upstream_nodes, u.coupling_outputs, u.coupling_inputs))
     model = Model(ports, Network(setup.layout, *network), gain, u.couplings if u else np.zeros(0, complex))
     return model, Noise(data.level_covariance, data.change_covariance, data.noise_tuples)

@@ -133,7 +133,7 @@ def _rewriting(blank: Model, weights: np.ndarray, added: int) -> Callable[[Compl
                 shunt[high] + y * (1 - alpha),
                 shunt[low] + y * (1 - 1 / alpha),
             )
-            ratios += [alpha] * (2 * int(own.sum()))
+            ratios += [*(alpha * np.eye(own.sum())).flat] * 2
         z = np.linalg.inv(layout.matrices(series * layout.terms_of(network.conductors)) + absent) - absent
         return np.concatenate([gain, shunt.ravel(), layout.terms(z).ravel(), ratios])
 

@@ -41,6 +41,7 @@ class Baseline:
         if fit.model.ports.unmetered:  # Less than a day of tuples may have missed the busy hours.
             busy = thresholds.BUSY * max(1, DAY / problem.window / problem.count) ** 2
             noise = Noise(busy * noise.levels, busy * noise.changes, noise.count)
+        noise = _with_tap_moves(noise, fit)
         known = fit.point.model, variance, fit.uncertainty.doubtful, noise
         return cls(*known, problem.moments.mean, problem.scale, problem.excitation, problem.moments.frames)
 
@@ -223,6 +224,18 @@ class Baseline:
     @cached_property
     def _limit(self) -> float:
         return thresholds.chi_square_limit(self._rows)
+
+
+def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:
+    """A tap move changes the current that a regulator draws by a share of the whole, which no linear model follows."""
+    model, problem = fit.point.model, fit.point.problem
+    added = np.zeros_like(noise.changes)
+    for section, near in enumerate(model.layout.regulators[:, 0]):
+        flows = (model.circuit.state[model.network.vertices + section] * model.ports.currents)[:, : model.layout.nodes]
+        amperes = np.abs(flows) @ problem.scale[: model.layout.nodes]
+        drawn = model.circuit.response[near][:, model.ports.rows].T * thresholds.TAP_MOVE * amperes
+        added += drawn @ drawn.conj().T
+    return Noise(noise.levels + added, noise.changes + added, noise.count)
 
 
 def _unit(directions: Complex) -> Complex:

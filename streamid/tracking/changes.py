@@ -1,10 +1,13 @@
 """A change of the grid in the terms of its event: the branches of Y that opened, closed and changed."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from streamid.arrays import Index, Real
+from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.ports import Ports
 from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline
 
@@ -15,7 +18,7 @@ _WORTH_NAMING = 0.1  # of the largest change around a hidden junction, where one
 def named(old: Model, new: Model, noise: Real | None = None) -> Named:
     """`noise` (bus, bus) is by how much each branch may differ, as a share of itself, without having changed."""
     layout, sizes = old.layout, np.zeros((3, old.layout.buses, old.layout.buses))
-    was, now = (Circuit(each.network, np.ones(layout.nodes, bool)).hybrid for each in (old, new))
+    was, now = _y(old, old), _y(new, old)
     for into, each in zip(sizes, (was, now, now - was), strict=True):
         np.maximum.at(into, (layout.bus_of[:, None], layout.bus_of), np.abs(each))
     sizes[:, *np.tril_indices(layout.buses)] = 0
@@ -27,6 +30,15 @@ def named(old: Model, new: Model, noise: Real | None = None) -> Named:
     )
     moved &= direct | (sizes[2] >= _WORTH_NAMING * sizes[2][moved & ~direct].max(initial=0))
     return np.argwhere(moved & ~after), np.argwhere(moved & ~before), np.argwhere(moved & before & after)
+
+
+def _y(model: Model, old: Model) -> Complex:
+    """A regulator stands in it as a line of the usual size, whatever its taps do."""
+    network, layout = model.network, model.layout
+    z, ratio = network.z.copy(), network.ratio.copy()
+    z[network.regulators] = old.network.sizes.max() * (layout.trace == 1)
+    ratio[network.regulators] = np.eye(layout.phases.shape[1])
+    return Circuit(replace(network, z=z, ratio=ratio), Ports.of_y(layout, np.ones(layout.nodes, bool))).hybrid
 
 
 def differences(old: Baseline, new: Baseline) -> Named:

@@ -128,7 +128,7 @@ class Evidence:
         variance = np.append(self._variance(after), supposed.deviation**2)
         precision = np.diag(1 / variance)
         precision[after.spans.shunts, after.spans.shunts] += self._total_shunt_precision
-        solution = LeastSquares(blocks, precision, np.zeros(len(variance), complex))
+        solution = LeastSquares(blocks, precision, np.zeros(len(variance), complex), after.exists[shared])
 
         cost = sum(float(np.linalg.norm(residual) ** 2) for residual, _ in blocks) - solution.decrement
         spread = np.linalg.slogdet(jump)[1] + count * np.linalg.slogdet(changes)[1]

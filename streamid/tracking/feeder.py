@@ -49,7 +49,6 @@ class View:
     problem: Problem
     model: Model | None  # the last scheduled fit
     corrections: Complex  # of each channel's readings
-    latest: Complex  # the newest tuple in the estimate
     unbalance: float
     windows: int
     t_start: float | None
@@ -120,14 +119,14 @@ class Feeder:
         # Before there is a model, it is a run of held tuples that all look like spikes that shows a change.
         outliers = [sample.t for sample in epoch.held if more and sample.t > more[-1].t and not epoch.baseline]
         latest = more[-1] if more else epoch.last
+        newest = latest.z if latest else epoch.baseline.mean if epoch.baseline else epoch.moments.mean
         windows = epoch.remembered + epoch.moments.tuples + len(more)
         return View(
             setup=self.setup,
-            problem=replace(epoch.problem(more), model_error=self._model_error(windows)),
+            problem=replace(epoch.problem(more), model_error=self._model_error(windows), latest=newest),
             unbalance=self.tally.unbalance,
             model=epoch.model,
             corrections=known.channels.corrections.copy(),
-            latest=latest.z if latest else epoch.baseline.mean if epoch.baseline else epoch.moments.mean,
             windows=windows,
             t_start=epoch.remembered_since or epoch.t_start or (more[0].t if more else None),
             t_latest=latest.t if latest else None,

@@ -46,7 +46,8 @@ class Setup:
             [config.of(bus).injection != "unmetered" or config.of(bus).has_through for bus in config.buses]
         )
         through, bus_of = np.array([config.of(bus).has_through for bus in config.buses]), np.nonzero(phases)[0]
-        return Layout(phases, metered[bus_of], self.mapping.base, *self._sensors(), through[bus_of])
+        regulators = np.array([[*map(config.buses.index, pair)] for pair in config.regulators], int).reshape(-1, 2)
+        return Layout(phases, metered[bus_of], self.mapping.base, *self._sensors(), through[bus_of], regulators)
 
     def _sensors(self) -> tuple[Real, Real]:
         """A sum of channels has the class of the worst. Its noise is configured under its own name, or learned."""

@@ -20,6 +20,7 @@ DEAD = 0.2  # of a voltage's usual size
 SWING = 0.1  # of an impedance: ±25 K. A change below this is no event.
 HEATING = 0.002  # of an impedance in a minute at its usual load: half a kelvin
 SATURATION = 0.003  # of a current transformer's gain, between light and heavy load
+TAP_MOVE = 0.003  # of the current through a regulator: a tenth of what five steps at once do to it
 SENSOR_DRIFT = 1e-4  # of a voltage's gain in an hour or more
 UNSEEN = 20  # cost: a line or junction that is worth less than this may be missing from a fit
 HEAVY_TAILS = 1.5  # times the χ² limit, up to which a hypothesis fits

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.least_squares import diagonal_blocks, mahalanobis
+from streamid.estimation.refined.least_squares import Derivatives, diagonal_blocks, mahalanobis
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.regression import Regression
 
@@ -26,7 +26,7 @@ _SHORT = 0.2  # of the median impedance. A section much shorter than this costs 
 
 @dataclass(frozen=True)
 class Edit:
-    kind: Literal["split", "slide", "tie", "merge", "cut", "star"]
+    kind: Literal["split", "slide", "cross", "tie", "merge", "cut", "star"]
     sections: tuple[int, ...]  # that it moves or removes
     vertices: frozenset[int]  # Edits that share none can be made together.
     gain: float  # by which it lowers the price
@@ -89,7 +89,8 @@ def edits(point: Regression, with_ties: bool = True) -> list[Edit]:
     """The best first. A network that is remembered stays as it is, since the data that showed it are gone."""
     if point.problem.memory:
         return []
-    found = [*_splits(point), *_slides(point), *(_ties(point) if with_ties else ()), *_removals(point), *_stars(point)]
+    found = [*_splits(point), *_slides(point), *_crossings(point), *_removals(point), *_stars(point)]
+    found += _ties(point) if with_ties else ()
     return sorted(found, key=lambda edit: -edit.gain)
 
 
@@ -123,9 +124,11 @@ def _splits(point: Regression) -> Iterator[Edit]:
 
 def _possible_splits(point: Regression) -> Iterator[tuple[int, list[int]]]:
     """Any two of what meets at a vertex part from the rest. Its load counts as one, and may also be left alone."""
-    for vertex, at in enumerate(point.model.network.incident):
-        has_load = vertex < point.model.layout.buses and not point.problem.junctions[vertex]
-        sizes = {2, len(at) - 1, len(at)} - {0, 1} if has_load else {2} if len(at) > 3 else set()
+    network = point.model.network
+    for vertex, every in enumerate(network.incident):
+        at = [section for section in every if not network.regulators[section]]  # One stays where it is, like a load.
+        has_load = len(at) < len(every) or (vertex < network.layout.buses and not point.problem.junctions[vertex])
+        sizes = {2, len(at) - 1, len(at)} - {-1, 0, 1} if has_load else {2} if len(at) > 3 else set()
         yield from ((vertex, list(group)) for size in sorted(sizes) for group in combinations(at, size))
 
 
@@ -154,13 +157,15 @@ def _slides(point: Regression) -> Iterator[Edit]:
 
     # The line carries another current now: its new impedance is admitted, and then its old one is set to zero.
     (z, covariance), rows = fitted_impedances(point), terms * lines[:, None] + np.arange(terms)
-    gives = point.solution.covariance[point.model.spans.impedances][rows] @ new.cross.swapaxes(0, 1)
+    gives = point.solution.yielding(new, point.model.spans.impedances.start + rows)
     old = z[lines] - (gives @ new.estimate[..., None])[..., 0]
     old_covariance = covariance[lines] + gives @ new.covariance @ gives.conj().mT
     pull = new.covariance @ gives.conj().mT @ np.linalg.inv(old_covariance)
     estimate = new.estimate + (pull @ old[..., None])[..., 0]
     gains = new.statistic - mahalanobis(old, old_covariance) + _implausibility(network, z, covariance)[lines]
     gains -= _implausibility(network, estimate, new.covariance - pull @ gives @ new.covariance, phases)
+    if terms > 1:  # To turn a switch into an unloaded line is plausible, but loses as much with so many terms to fit.
+        gains[(np.maximum(mahalanobis(z, covariance)[lines], new.statistic) < threshold(network)) & (gains > 0)] = 0
     for (line, x, y), gain, each in zip(slides, gains, estimate, strict=True):
         sections = [section for section in (line, x, y) if section is not None]
         ends = frozenset(network.pairs[sections].ravel().tolist())
@@ -170,7 +175,7 @@ def _slides(point: Regression) -> Iterator[Edit]:
 def _possible_slides(network: Network) -> Iterator[tuple[int, int | None, int | None]]:
     """A line, the section that leaves its first end and the one that leaves its second."""
     linked, at, buses = network.adjacency(), network.incident, network.layout.buses
-    fits = network.conductors @ ~network.conductors.T == 0  # (section, line)
+    fits = (network.conductors @ ~network.conductors.T == 0) & ~network.regulators[:, None]  # (section, line)
     for line in np.flatnonzero(network.closed & ~network.transformers).tolist():
         a, b = network.pairs[line].tolist()
         movable = [
@@ -188,6 +193,33 @@ def _slide(network: Network, line: int, x: int | None, y: int | None, z: Complex
     a, b = network.pairs[line].tolist()
     network = network.reconnected([] if x is None else [x], a, b).reconnected([] if y is None else [y], b, a)
     return network.with_impedance(line, z)
+
+
+def _crossings(point: Regression) -> Iterator[Edit]:
+    """A section leaves from the other side of a regulator, which puts that one's boost in series with it."""
+    network, phases = point.model.network, point.model.layout.phases.shape[1]
+    moves = [
+        (section, old, new)
+        for near, far in network.layout.regulators.tolist()
+        for old, new in ((near, far), (far, near))
+        for section in network.incident[old]
+        if not network.regulators[section]
+        and not (network.conductors[section] & ~network.phases[new]).any()
+        and np.ptp(network.islands(np.arange(len(network.pairs)) != section)[[near, point.model.ports.source]]) == 0
+    ]
+    if not moves:
+        return
+    sections, olds, news = np.transpose(moves)
+    signs = np.where(network.pairs[sections, 0] == olds, -1, 1)[:, None, None]
+    boosts = [
+        Derivatives(*map(np.vstack, (signs * view.left[network.vertices + sections], view.right[news] - view.right[olds])))
+        for view in point.views
+    ]
+    shares = point.solution.admit(boosts, phases, np.full(len(moves), 10.0))
+    gains = shares.statistic - mahalanobis(shares.estimate - network.conductors[sections], shares.covariance)
+    for (section, old, new), gain in zip(moves, gains, strict=True):
+        apply = partial(Network.reconnected, sections=[section], old=old, new=new)
+        yield Edit("cross", (section,), frozenset([new, *network.pairs[section].tolist()]), gain, apply)
 
 
 def _ties(point: Regression) -> Iterator[Edit]:

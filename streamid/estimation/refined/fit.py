@@ -7,6 +7,7 @@ import numpy as np
 
 from streamid.arrays import Mask
 from streamid.estimation.refined.edits import Edit, edits, price
+from streamid.estimation.refined.identifiability import identifiable
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.memory import Memory, Offset
 from streamid.estimation.refined.misfit import Misfit, misfit
@@ -14,6 +15,7 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.reduction import Reduction, reduction
 from streamid.estimation.refined.regression import TOLERANCE, Regression, descend
+from streamid.estimation.refined.regulators import Regulator
 from streamid.estimation.refined.start import first_guesses
 from streamid.estimation.refined.topology import NotRadial, search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
@@ -30,13 +32,15 @@ class Fit:
     reduction: Reduction
     model: Model  # the point's, with each resistance at its mean over time
     offset: Offset  # that makes it so
+    regulators: list[Regulator]
 
     @property
     def unsure(self) -> Mask:
         """The doubtful sections between two buses of Y that are no faint part of a loop."""
         network, doubtful = self.model.network, self.uncertainty.doubtful
         share = np.abs(self.point.loop_admittances).max(axis=(1, 2)) * network.sizes  # of its loop's impedance
-        return doubtful & network.closed & ~self.uncertainty.untold[network.pairs].any(axis=1) & (share < 0.9)
+        between = network.closed & ~self.uncertainty.ideal & ~self.uncertainty.untold[network.pairs].any(axis=1)
+        return doubtful & between & (share < 0.9)
 
     @property
     def is_sound(self) -> bool:
@@ -91,10 +95,11 @@ def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None
 def _assessed(point: Regression, options: list[Edit]) -> Fit:
     lasting = point.lasting[0]
     shape, offset = misfit(point), mean_offset(point.problem, lasting, point.swing)
-    errors, network = uncertainty(point, options, shape.inflation, offset), lasting.network
+    known = identifiable(point.problem, lasting, shape.inflation * point.lasting[1])
+    errors, network = uncertainty(point, options, known, shape.inflation, offset), known.model.network
     shunt = network.shunt * (not lasting.ports.unmetered)
     mean = replace(lasting, network=replace(network, z=network.z + offset.share * network.z.real, shunt=shunt))
-    return Fit(point, shape, errors, reduction(mean, errors), mean, offset)
+    return Fit(point, shape, errors, reduction(mean, errors), mean, offset, known.regulators)
 
 
 def _voltage_spread(point: Regression) -> float:

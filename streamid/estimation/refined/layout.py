@@ -1,6 +1,6 @@
 """What the configuration says of the buses and their sensors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Self
@@ -28,6 +28,7 @@ class Layout:
     accuracy_class: Real  # of each channel, in percent
     noise: Real  # of each channel: the relative standard deviation of a frame's magnitude, or NaN if it is learned
     through: Mask  # for each node, whether its current is not its own injection, but that of all that lies behind it
+    regulators: Index = field(default_factory=lambda: np.zeros((0, 2), int))  # each one's input and output bus
 
     @classmethod
     def single_phase(cls, buses: int, accuracy_class: float = 0.5) -> Self:
@@ -52,6 +53,11 @@ class Layout:
         return np.nonzero(self.phases)[1]
 
     @cached_property
+    def regulated(self) -> Mask:
+        """The nodes at the regulators' outputs."""
+        return np.isin(self.bus_of, self.regulators[:, 1])
+
+    @cached_property
     def bus_of_channel(self) -> Index:
         return np.tile(self.bus_of, 2)
 
@@ -71,6 +77,12 @@ class Layout:
         """Of each channel's ratio and of its phase, for errors spread evenly within the class."""
         size = np.maximum(self.accuracy_class, 1e-4)
         return (size * _RATIO_LIMIT) ** 2 / 3, (size * np.repeat(_PHASE_LIMIT, self.nodes)) ** 2 / 3
+
+    def by_phase(self, values: Complex) -> Complex:
+        """(node, …) to (bus, phase, …), with zeros for the phases that a bus lacks."""
+        spread = np.zeros((*self.phases.shape, *values.shape[1:]), complex)
+        spread[self.phases] = values
+        return spread
 
     def terms_of(self, phases: Mask) -> Mask:
         """(element, term): those that exist, given (element, phase)."""

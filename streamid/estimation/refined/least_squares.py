@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.linalg.blas import zherk
 from scipy.linalg.lapack import zpotri
 
-from streamid.arrays import Complex, Index, Real
+from streamid.arrays import Complex, Index, Mask, Real
 
 
 class Diverged(Exception):
@@ -37,7 +38,7 @@ class Derivatives:
     left: Complex  # (parameter, row)
     right: Complex  # (parameter, column)
 
-    def __getitem__(self, parameters: Index | slice) -> "Derivatives":
+    def __getitem__(self, parameters: Index | Mask | slice) -> "Derivatives":
         return Derivatives(self.left[parameters], self.right[parameters])
 
     def gradient(self, residual: Complex) -> Complex:
@@ -71,7 +72,7 @@ class Addition:
 
     estimate: Complex  # (group, term)
     covariance: Complex  # (group, term, term)
-    cross: Complex  # (old parameter, group, term): JᴴJ between the old and the new
+    overlap: Complex  # (group, term, old parameter): JᴴJ between the old and the new, whitened by the old curvature
 
     @property
     def statistic(self) -> Real:
@@ -85,43 +86,67 @@ class LeastSquares:
     The cost is a negative log-likelihood, so a parameter that is one standard deviation off adds 1.
     """
 
-    def __init__(self, blocks: Sequence[tuple[Complex, Derivatives]], precision: Complex, mean: Complex) -> None:
-        self.blocks = blocks
-        curvature = np.array(precision, complex, order="F")
-        gradient = curvature @ mean
-        self.prior_cost = float(np.vdot(mean, gradient).real)
-        for residual, derivatives in blocks:
+    def __init__(
+        self, blocks: Sequence[tuple[Complex, Derivatives]], precision: Complex | Real, mean: Complex, shown: Mask
+    ) -> None:
+        """The parameters that are not `shown` have no derivative and a prior of their own, and cost no time."""
+        self.blocks, self._shown, self._prior = blocks, shown, precision.diagonal().real.copy()
+        self._fitted = blocks if shown.all() else [(residual, each[shown]) for residual, each in blocks]
+        curvature = np.array(precision if shown.all() else precision[np.ix_(shown, shown)], complex, order="F")
+        gradient = curvature @ mean[shown]
+        self.prior_cost = float(np.vdot(mean[shown], gradient).real)
+        for residual, derivatives in self._fitted:
             curvature += derivatives.information()
             gradient += derivatives.gradient(residual)
         self._scale = curvature.diagonal().real ** -0.5
-        curvature *= np.outer(self._scale, self._scale)
+        curvature *= self._scale
+        curvature *= self._scale[:, None]
         curvature[np.diag_indices_from(curvature)] += 1e-13  # above the rounding error of its entries
         self._root = cholesky(curvature, overwrite_a=True, check_finite=False)
-        self.step: Complex = self._scale * cho_solve((self._root, False), self._scale * gradient, check_finite=False)
-        self.decrement = float(np.vdot(gradient, self.step).real)  # by which the step lowers the cost
+        self.step: Complex = mean.copy()
+        self.step[shown] = self._scale * cho_solve((self._root, False), self._scale * gradient, check_finite=False)
+        self.decrement = float(np.vdot(gradient, self.step[shown]).real)  # by which the step lowers the cost
 
     @property
     def log_determinant(self) -> float:
         """Of the curvature. Added to the least cost, it makes that a marginal likelihood."""
-        return 2 * float(np.log(self._root.diagonal().real / self._scale).sum())
+        fitted = 2 * np.log(self._root.diagonal().real / self._scale).sum()
+        return float(fitted + np.log(self._prior[~self._shown]).sum())
 
     @cached_property
     def covariance(self) -> Complex:
-        upper = np.triu(zpotri(self._root)[0])
-        return (upper + np.triu(upper, 1).conj().T) * np.outer(self._scale, self._scale)
+        fitted = zpotri(self._root)[0]  # Its lower triangle stays zero, as the root's is.
+        fitted += np.triu(fitted, 1).conj().T
+        fitted *= np.outer(self._scale, self._scale)
+        if self._shown.all():
+            return np.ascontiguousarray(fitted)
+        covariance = np.diag(1 / self._prior + 0j)
+        covariance[np.ix_(self._shown, self._shown)] = fitted
+        return covariance
 
     def admit(self, new: Sequence[Derivatives], size: int, deviation: Real) -> Addition:
         """For groups of `size` parameters with these derivatives in each block, and these prior deviations."""
-        both = [(residual, old, more) for (residual, old), more in zip(self.blocks, new, strict=True)]
-        cross = reduce(np.add, (old.against(more) for _, old, more in both))
-        score = sum(more.gradient(residual) for residual, _, more in both) - (self.step.conj() @ cross).conj()
-        half = solve_triangular(self._root, self._scale[:, None] * cross, trans="C", check_finite=False)
+        used = np.flatnonzero(np.any([more.left.any(axis=1) for more in new], axis=0))
+        both = [(residual, old, more[used]) for (residual, old), more in zip(self._fitted, new, strict=True)]
+        cross = reduce(iadd, (more.against(old) for _, old, more in both))  # (new, old): the conjugate is wanted
+        score, half = np.zeros(len(new[0].left), complex), np.zeros((len(new[0].left), len(self._root)), complex)
+        score[used] = sum(more.gradient(residual) for residual, _, more in both) - cross @ self.step[self._shown]
+        cross = np.conjugate(cross, out=cross)
+        cross *= self._scale
+        half[used] = solve_triangular(self._root, cross.T, trans="C", overwrite_b=True, check_finite=False).T
         own = sum(more.in_groups(size) for more in new)
         rounding = 1e-10 * np.abs(np.diagonal(own, axis1=1, axis2=2))
-        information = own - gram(half.T, size) + (rounding + deviation[:, None] ** -2.0)[:, None] * np.eye(size)
+        information = own - gram(half, size) + (rounding + deviation[:, None] ** -2.0)[:, None] * np.eye(size)
         covariance = np.linalg.inv(information)
         estimate = (covariance @ score.reshape(-1, size, 1))[..., 0]
-        return Addition(estimate, covariance, cross.reshape(len(cross), -1, size))
+        return Addition(estimate, covariance, half.reshape(-1, size, half.shape[1]))
+
+    def yielding(self, addition: Addition, old: Index) -> Complex:
+        """(group, old, term): by how much these old parameters (group, old) fall for each unit of the group's new ones."""
+        wanted, where = np.unique(old, return_inverse=True)
+        columns = (np.flatnonzero(self._shown)[:, None] == wanted) * self._scale[:, None]
+        rows = solve_triangular(self._root, columns + 0j, trans="C", check_finite=False).conj().T
+        return rows[where.reshape(old.shape)] @ addition.overlap.mT
 
 
 def gram(vectors: Complex, size: int) -> Complex:

@@ -59,7 +59,7 @@ def _admittances(problem: Problem) -> tuple[Real, Real]:
     """(bus, bus): the size of the regression's Y = F_I F_V⁻¹, and its square over its variance. Junctions have none."""
     layout, ports, root = problem.layout, problem.ports, problem.regression
     nodes, injects = layout.nodes, ~problem.idle | ports.driven
-    factor = np.column_stack([root.factor[:, injects[problem.order]], 1e-2 * problem.moments.mean])
+    factor = np.column_stack([root.factor[:, np.flatnonzero(injects[problem.order[:nodes]])], 1e-2 * problem.moments.mean])
     inverse = np.linalg.pinv(factor[nodes:][injects]) @ np.eye(nodes)[injects]
     y = factor[:nodes] @ inverse
     spread = np.hstack([np.eye(nodes), -y])[:, ports.outputs]
@@ -79,7 +79,7 @@ def _neighbour_scores(problem: Problem, gain: Complex, joined: Mask, bus: int, p
     The drop to the parent is regressed on the bus's current and the drops to its other neighbours. Unlike a fit of the
     whole network, this is not misled by lines that are missing elsewhere.
     """
-    layout, factor, nodes = problem.layout, problem.regression.factor, problem.layout.nodes
+    layout, factor, nodes = problem.layout, problem.regression.factor[:, : problem.layout.nodes], problem.layout.nodes
     own, phase = layout.bus_of == bus, layout.phase_of
     if not layout.metered[own].all():
         return np.where(joined[bus] | (np.arange(layout.buses) == bus), 0, 2.0 * _EVIDENT)

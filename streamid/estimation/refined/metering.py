@@ -39,7 +39,7 @@ class Metering:
     def ports(self) -> Ports:
         """Those of a fully metered feeder, unless the data show other load."""
         layout, source = self.layout, self.layout.bus_of == self._source
-        if not layout.through.any() and not self._has_unmetered_load:
+        if not (layout.through | layout.regulated & ~layout.metered).any() and not self._has_unmetered_load:
             return fully_metered(layout, self.scale)
         upstream = np.full(layout.nodes, -1)
         for phase in np.unique(layout.phase_of):
@@ -114,10 +114,10 @@ class Metering:
         """Whether the metered currents, and the voltages where none is metered, leave the rest unexplained."""
         layout, nodes = self.layout, self.layout.nodes
         driven = ~layout.metered | (layout.bus_of == self._source)
-        inputs = np.append(np.flatnonzero(self._loads), nodes + np.flatnonzero(driven))
+        inputs = np.append(np.flatnonzero(self._loads), nodes + np.flatnonzero(driven | layout.regulated))
         if self.count < len(inputs) + 8 or not self._loads.any():
             return False
-        sums, volts = np.flatnonzero(driven & layout.metered), nodes + np.flatnonzero(~driven)
+        sums, volts = np.flatnonzero(driven & layout.metered), nodes + np.flatnonzero(~driven & ~layout.regulated)
         slopes, variances, residual = self._regression(volts, inputs)
         follows = np.abs(slopes) - _EVIDENT * np.sqrt(variances)
         if len(np.unique(layout.bus_of[driven])) > 1 and (follows[:, inputs >= nodes] > _PASSIVE).any():
@@ -244,5 +244,6 @@ def _largest(layout: Layout, currents: Real) -> int:
 
 
 def _is_complete(layout: Layout) -> Mask:
-    """The buses that have every phase, as the source must."""
-    return np.array(layout.phases[:, layout.phases.any(axis=0)].all(axis=1))
+    """The buses that have every phase and are not regulated, as the source must be."""
+    is_regulated = np.isin(np.arange(layout.buses), layout.regulators[:, 1])
+    return layout.phases[:, layout.phases.any(axis=0)].all(axis=1) & ~is_regulated

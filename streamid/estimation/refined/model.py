@@ -49,14 +49,20 @@ class Model:
 
     @cached_property
     def circuit(self) -> Circuit:
-        return Circuit(self.network, self.ports.driven, self.ports.injections)
+        return Circuit(self.network, self.ports)
+
+    @cached_property
+    def coupled(self) -> Complex:
+        """(coupling, node): how each moves the outputs. What it does to a regulated voltage is in the inputs."""
+        left, layout = self.ports.couplings[0], self.layout
+        return left - left[:, layout.regulated] @ self.circuit.hybrid[:, layout.nodes :].T
 
     @cached_property
     def constraint(self) -> Complex:
         """A, of shape (row, channel): the residual of a tuple Z is A Z, in volts and amperes."""
         ports, gain = self.ports, np.exp(self.gain)
         matrix = np.zeros((len(ports.rows), len(gain)), complex)
-        hybrid = self.circuit.hybrid + (ports.couplings[0].T * self.coupling) @ ports.couplings[1]
+        hybrid = self.circuit.hybrid + (self.coupled.T * self.coupling) @ ports.couplings[1]
         matrix[:, ports.inputs] = -gain[ports.outputs, None] * hybrid[ports.rows] / gain[ports.inputs]
         matrix[np.arange(len(matrix)), ports.outputs] = 1
         return matrix
@@ -76,6 +82,14 @@ class Model:
         network = self.network
         parts = self.gain, self.coupling, network.shunt, network.z, network.ratio[network.transformers]
         return np.concatenate([part.ravel() for part in parts])
+
+    @cached_property
+    def exists(self) -> Mask:
+        """Which of the parameters do: not the terms of a phase that a bus or a section lacks."""
+        exists, layout = np.ones(len(self.parameters), bool), self.layout
+        exists[self.spans.shunts] = layout.terms_of(layout.phases).ravel()
+        exists[self.spans.impedances] = layout.terms_of(self.network.conductors).ravel()
+        return exists
 
     def positions_of(self, earlier: "Model") -> Index:
         """Where the parameters of a model stand in this one, which has the same sections and perhaps more."""
@@ -101,11 +115,11 @@ class Sensitivity:
         self.model, self.whitener, self._data = model, whitener, data
         ports, circuit, gain = model.ports, model.circuit, np.exp(model.gain)
         shape = *circuit.state.shape[:2], -1
-        response, state = (each.reshape(-1, model.layout.nodes) for each in (circuit.response, circuit.state))
+        response, state = (each.reshape(-1, each.shape[-1]) for each in (circuit.response, circuit.state))
         reader, inputs = (whitener * gain[ports.outputs]).T, data[ports.inputs] / gain[ports.inputs, None]
         self.left: Complex = (response[:, ports.rows] @ reader).reshape(shape)
         self.right: Complex = (state @ inputs).reshape(shape)
-        self._couplings = Derivatives(ports.couplings[0][:, ports.rows] @ reader, ports.couplings[1] @ inputs)
+        self._couplings = Derivatives(model.coupled[:, ports.rows] @ reader, ports.couplings[1] @ inputs)
         self._unwhitened = model.constraint @ data
         self.residual: Complex = whitener @ self._unwhitened
 
@@ -120,9 +134,12 @@ class Sensitivity:
             self.of_elements(np.arange(model.layout.buses)[:, None], np.ones(1), model.layout.phases),
             self.of_elements(sections[:, None], np.ones(1), network.conductors),
         ]
-        for near, section in zip(network.pairs[network.transformers, 0], sections[network.transformers], strict=True):
-            parts.append(Derivatives(-self.left[section], self.right[near]))
-            parts.append(Derivatives(self.left[near], self.right[section]))
+        p, q = np.indices(network.ratio.shape[2:]).reshape(2, -1)
+        for k in np.flatnonzero(network.transformers).tolist():
+            near, meter = network.pairs[k, 0], model.circuit.metered_at.get(k)
+            drawn = self.left[near] if meter is None else self.left[near] - self.left[meter]
+            parts.append(Derivatives(-self.left[sections[k], p], self.right[near, q]))
+            parts.append(Derivatives(drawn[q], self.right[sections[k], p]))
         return Derivatives(np.vstack([part.left for part in parts]), np.vstack([part.right for part in parts]))
 
     def of_elements(self, elements: Index, signs: Real, phases: Mask) -> Derivatives:

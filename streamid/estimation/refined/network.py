@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.layout import Layout
@@ -14,8 +15,10 @@ from streamid.estimation.refined.layout import Layout
 class Network:
     """The vertices are the layout's buses, followed by the hidden junctions, which have no meter and no load.
 
-    A section from a to b that carries the current f obeys α V_a − V_b = z f, and draws β f from a. The ratios α and β
-    differ from 1 only for a transformer, whose high-voltage side is a. Values are referred to the first bus.
+    A section from a to b that carries the current f obeys α V_a − V_b = z f, and draws βᵀ f from a. The ratios α and β
+    are matrices over the phases, so that they hold any connection of windings. They differ from 1 only for a
+    transformer, whose high-voltage side is a, and for a regulator, whose input is a. The layout's regulators are the
+    first sections. Values are referred to the first bus.
     """
 
     layout: Layout
@@ -24,14 +27,14 @@ class Network:
     shunt: Complex  # (bus, term), in siemens
     pairs: Index  # (section, 2)
     z: Complex  # (section, term), in ohms
-    ratio: Complex  # (section, 2, phase): α and β
+    ratio: Complex  # (section, 2, phase, phase): α and β
     closed: Mask  # A section that has opened stays, for when it closes again.
 
     @classmethod
     def without_sections(cls, layout: Layout) -> Self:
         terms, phases = layout.basis.shape
         shunt, z = np.zeros((layout.buses, terms), complex), np.zeros((0, terms), complex)
-        pairs, ratio = np.zeros((0, 2), int), np.ones((0, 2, phases), complex)
+        pairs, ratio = np.zeros((0, 2), int), np.ones((0, 2, phases, phases), complex)
         return cls(layout, layout.phases, layout.base, shunt, pairs, z, ratio, np.zeros(0, bool))
 
     @property
@@ -44,8 +47,13 @@ class Network:
         return self.phases[self.pairs[:, 0]] & self.phases[self.pairs[:, 1]]
 
     @cached_property
+    def regulators(self) -> Mask:
+        return np.arange(len(self.pairs)) < len(self.layout.regulators)
+
+    @cached_property
     def transformers(self) -> Mask:
-        return np.abs(self.base[self.pairs[:, 0]] / self.base[self.pairs[:, 1]] - 1) > 1e-6
+        """The sections that have a ratio, regulators included."""
+        return self.regulators | (np.abs(self.base[self.pairs[:, 0]] / self.base[self.pairs[:, 1]] - 1) > 1e-6)
 
     @cached_property
     def impedances(self) -> Complex:
@@ -86,13 +94,28 @@ class Network:
         first, second = self.islands(np.arange(len(self.pairs)) != section)[self.pairs[section]]
         return bool(first != second)
 
+    def dead_ends(self, idle: Mask) -> Mask:
+        """The vertices that no current passes, given the buses that inject none."""
+        linked, ends = self.adjacency(), np.zeros(self.vertices, bool)
+        idle = np.append(idle, np.ones(self.vertices - len(idle), bool))
+        while (more := idle & ~ends & (linked[:, ~ends].sum(axis=1) <= 1)).any():
+            ends |= more
+        return ends
+
+    def meter_before(self, vertex: int, source: int) -> int | None:
+        """The nearest bus with a through meter on the path from the source to this vertex, which may be itself."""
+        parent = breadth_first_order(self.adjacency(), source, directed=False)[1]
+        while vertex >= 0 and vertex not in self.layout.bus_of[self.layout.through]:
+            vertex = int(parent[vertex])
+        return vertex if vertex >= 0 else None
+
     def with_sections(self, pairs: Index, z: Complex, closed: bool = True) -> Self:
         rising = np.abs(self.base[pairs[:, 0]]) < np.abs(self.base[pairs[:, 1]])
         return replace(
             self,
             pairs=np.vstack([self.pairs, np.where(rising[:, None], pairs[:, ::-1], pairs)]),
             z=np.vstack([self.z, z]),
-            ratio=np.vstack([self.ratio, np.ones((len(pairs), *self.ratio.shape[1:]))]),
+            ratio=np.vstack([self.ratio, np.tile(np.eye(self.phases.shape[1]), (len(pairs), 2, 1, 1))]),
             closed=np.append(self.closed, np.full(len(pairs), closed)),
         )
 

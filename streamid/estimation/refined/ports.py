@@ -1,7 +1,8 @@
 """How the meters' channels enter the regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Ports:
 
     The source is *driven*: its voltage is an input, and its current an output, which is Kirchhoff's law. Everywhere
     else the current is the input and the voltage the output. A bus without a current meter is driven too, as long as
-    all other load is metered.
+    all other load is metered. At a regulator's output both are inputs, since the taps set the voltage.
     """
 
     layout: Layout
@@ -42,13 +43,19 @@ class Ports:
 
     @cached_property
     def inputs(self) -> Index:
-        """For each node, its input's channel."""
-        return np.arange(self.layout.nodes) + self.layout.nodes * self.driven
+        """Their channels: one for each node, and then the regulated voltages."""
+        nodes = self.layout.nodes
+        return np.append(np.arange(nodes) + nodes * self.driven, nodes + np.flatnonzero(self.layout.regulated))
+
+    @cached_property
+    def currents(self) -> Mask:
+        """Which of the inputs are currents."""
+        return self.inputs < self.layout.nodes
 
     @cached_property
     def rows(self) -> Index:
         """The nodes whose output is measured."""
-        return np.flatnonzero(self.layout.metered | ~self.driven)
+        return np.flatnonzero((self.layout.metered | ~self.driven) & ~self.layout.regulated)
 
     @cached_property
     def outputs(self) -> Index:
@@ -75,9 +82,14 @@ class Ports:
     def couplings(self) -> tuple[Complex, Complex]:
         """Their `left`, and their `right` in terms of the inputs."""
         if not self.unmetered:
-            return (none := np.zeros((0, self.layout.nodes), complex)), none
-        right = self.unmetered.right
-        return self.unmetered.left, right if self.injections is None else right @ self.injections
+            return np.zeros((0, self.layout.nodes), complex), np.zeros((0, len(self.inputs)), complex)
+        right = self.unmetered.right if self.injections is None else self.unmetered.right @ self.injections
+        return self.unmetered.left, np.pad(right, ((0, 0), (0, len(self.inputs) - self.layout.nodes)))
+
+    @classmethod
+    def of_y(cls, layout: Layout, kept: Mask) -> Self:
+        """With these nodes driven, and each regulator a transformer, a circuit's hybrid matrix is Y."""
+        return cls(replace(layout, metered=np.ones(layout.nodes, bool), regulators=layout.regulators[:0]), kept)
 
 
 def behind_meters(layout: Layout, upstream: Index) -> Mask:

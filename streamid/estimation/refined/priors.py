@@ -5,27 +5,30 @@ from scipy.linalg import block_diag
 
 from streamid.arrays import Complex, Real
 from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import time_of_day
 
 _OFF_NOMINAL = 0.1  # how far a power transformer's ratio may be from its nominal one
+_BETWEEN_TAPS = 0.015  # by which a regulator's ratio in the busy hours may differ from that of its mean voltages
+_MUTUAL, _UNUSUAL = 0.35, 0.3  # of the self impedances: the usual mutual one, and how far any entry is from the usual
 _PINNED = 1e6  # times the precision of its prior, for what is held fixed
 
 
-def prior(problem: Problem, model: Model) -> tuple[Complex, Complex]:
+def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
     """The precision matrix of the parameters, and the step from the model to their mean."""
     network, spans = model.network, model.spans
-    # α and β are one ratio, seen by the voltage and by the current.
-    ratio = np.kron(np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]]), np.eye(network.phases.shape[1]))
+    ratios = [_ratio(problem, model, section) for section in np.flatnonzero(network.transformers)]
+    tied = (np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]])) / 2  # α and β are one ratio, of V and of I.
     precision = block_diag(
         _gains(problem),
         np.eye(len(model.coupling)),
         _shunts(problem, model),
-        np.eye(network.z.size) / largest_impedance(problem) ** 2 + 0j,
-        *[ratio / (2 * _OFF_NOMINAL**2)] * int(network.transformers.sum()),
+        *shape_precision(network) + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
+        *(np.kron(tied, each) for each, _ in ratios),
     )
     mean = np.zeros(len(precision), complex)
-    mean[spans.ratios] = 1
+    mean[spans.ratios] = np.ravel([(each, each) for _, each in ratios])
     if memory := problem.memory:
         mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
         causes = time_of_day(problem, model)
@@ -51,6 +54,40 @@ def mean_gain_weights(problem: Problem) -> Real:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
+def usual_shape(network: Network) -> Real:
+    """(section, term): those of an impedance matrix with ones on its diagonal, and the usual mutual impedances."""
+    unit, exists = np.eye(network.phases.shape[1]), network.conductors[:, None] & network.conductors[:, :, None]
+    return network.layout.terms((unit + _MUTUAL * (1 - unit)) * exists + 0j).real
+
+
+def shape_precision(network: Network) -> Real:
+    """(section, term, term): an impedance matrix is any multiple of the usual shape, give or take a share of its size.
+
+    That keeps the entries plausible that no current shows, such as a three-wire line's zero sequence.
+    """
+    layout, (p, q) = network.layout, np.triu_indices(network.phases.shape[1])
+    entries = layout.matrices(np.eye(len(p)) + 0j).real[:, p, q].T * layout.terms_of(network.conductors)[:, None]
+    usual = entries @ usual_shape(network)[..., None]
+    departures = entries - usual @ (usual.mT @ entries) / (usual.mT @ usual + 1e-100)
+    deviation = _UNUSUAL * np.hypot(network.sizes, np.median(network.sizes)) + 1e-30
+    return departures.mT @ departures / deviation[:, None, None] ** 2
+
+
+def _ratio(problem: Problem, model: Model, section: int) -> tuple[Real, Complex]:
+    """The precision and the mean of its entries.
+
+    A regulator's is near the ratio of its mean voltages. A transformer's windings may turn or block each sequence.
+    """
+    network, layout = model.network, model.layout
+    unit = np.eye(layout.phases.shape[1])
+    if network.regulators[section]:
+        near, far = layout.by_phase(problem.moments.mean[layout.nodes :])[network.pairs[section]]
+        ratio = np.divide(np.abs(far), np.abs(near), out=np.ones(len(unit)), where=near * far != 0)
+        return np.eye(unit.size) / _BETWEEN_TAPS**2, np.diag(ratio) + 0j
+    windings = np.array([np.roll(unit, k, axis=1).ravel() for k in range(len(unit))]) * (len(unit) > 1)
+    return np.linalg.inv(np.diag(np.where(unit, _OFF_NOMINAL, 1e-3).ravel() ** 2) + windings.T @ windings), unit + 0j
+
+
 def _gains(problem: Problem) -> Real:
     """Each is spread over its accuracy class.
 
@@ -66,18 +103,31 @@ def _shunts(problem: Problem, model: Model) -> Real:
     """The currents show the sum of the shunts, but a shunt at one bus looks like errors of the voltages.
 
     So the sum is free, and is expected to be shared in proportion to the lines' impedances, as their charging is. Each
-    bus may differ from its share by so much that the sum could as well be one capacitor bank.
+    bus may differ from its share by so much that the sum could as well be one capacitor bank. An unloaded end has
+    none, since its drop would look just like its voltage's error.
+
+    A step of a regulator's ratio draws Δα f more at its input. That is (f / V) (ΔV_b − α ΔV_a), which a shunt at its
+    output and an opposite one at its input stand for. So that pair is free.
 
     Beside unmetered load no shunt can be told. They are pinned at zero, and their current counts as such load.
     """
     network, layout, loads = model.network, model.layout, 1 / largest_impedance(problem)
     if model.ports.unmetered:
         return np.eye(network.shunt.size) * (_PINNED / loads) ** 2
-    lengths = np.bincount(network.pairs.ravel(), np.repeat(network.sizes * network.closed, 2), network.vertices)
+    ends = network.dead_ends(problem.junctions & (np.bincount(layout.bus_of, model.ports.driven) == 0))
+    sizes = network.sizes * network.closed * ~ends[network.pairs].any(axis=1)
+    lengths = np.bincount(network.pairs.ravel(), np.repeat(sizes, 2), network.vertices)
     shares = (lengths[: layout.buses, None] + 1e-30) * layout.terms_of(layout.phases)
     shares = loads * shares / np.maximum(shares.sum(axis=0), 1e-100)
-    spread = np.abs(network.shunt.sum(axis=0)).max() ** 2 / layout.buses + (1e-4 * loads) ** 2
+    at_regulators = np.isin(np.arange(layout.buses), layout.regulators)
+    spread = np.abs(network.shunt[~at_regulators].sum(axis=0)).max() ** 2 / layout.buses
+    own = 1 / (spread + (np.where(at_regulators, _BETWEEN_TAPS, 1e-4) * loads) ** 2)
+    own[ends[: layout.buses]] = (_PINNED / loads) ** 2
+    inputs, outputs = np.eye(layout.buses)[layout.regulators.T]
+    squared = [np.mean(_ratio(problem, model, k)[1].diagonal().real[network.conductors[k]]) ** 2 for k in range(len(inputs))]
     precision = np.zeros(shares.shape * 2)
     for term, share in enumerate(shares.T):
-        precision[:, term, :, term] = (np.eye(len(share)) - np.outer(share, share) / (spread + share @ share)) / spread
+        free = np.column_stack([share, loads * (outputs.T - inputs.T * squared)])
+        pull = own[:, None] * free  # The Woodbury identity adds their covariance.
+        precision[:, term, :, term] = np.diag(own) - pull @ np.linalg.solve(np.eye(len(free.T)) + free.T @ pull, pull.T)
     return precision.reshape(shares.size, -1)

@@ -18,6 +18,8 @@ from streamid.estimation.refined.ports import Ports
 
 NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
 _USUAL_NOISE = 1e-9  # relative variance of a tuple's change, from sensors and clocks
+_CANCELLED = 0.01  # of the changes of a bus's currents, which its sensors' errors can leave of a sum that is zero
+_EVIDENT = 5  # times a voltage's noise
 _ABSORBED = 4  # tuples' worth of each row's residual that its gain, shunt and impedance take up
 
 
@@ -25,13 +27,13 @@ _ABSORBED = 4  # tuples' worth of each row's residual that its gain, shunt and i
 class Root:
     """The Cholesky factor of a covariance of Z with the inputs first, which is the regression without any structure."""
 
-    factor: Complex  # (channel, input): the part of Z that the inputs explain. The driven voltages' columns are last.
+    factor: Complex  # (channel, input): the part of Z that the inputs explain. The voltages' columns are last.
     unexplained: Complex  # (row, row): the covariance of the rest
 
     def residual_covariance(self, model: Model) -> Complex:
         misfit, ports = model.constraint @ self.factor, model.ports
         if ports.unmetered:  # The source's voltage is not fitted then, so the gains must not seem to explain any of it.
-            gain, last = np.exp(model.gain), slice(-int(ports.driven.sum()), None)
+            gain, last = np.exp(model.gain), slice(int(ports.currents.sum()), None)
             misfit[:, last] = (model.constraint * gain / gain[ports.outputs, None]) @ self.factor[:, last]
         return misfit @ misfit.conj().T + self.unexplained
 
@@ -47,6 +49,12 @@ class Problem:
     voltage_spread: float = 1.0  # how much the voltage transformers differ from each other, as a share of their class
     added_noise: float = 0.0  # the relative variance that the search for the topology adds to each voltage
     given_ports: Ports | None = None  # in place of those that the data suggest
+    latest: Complex | None = None  # the newest tuple
+
+    @property
+    def present(self) -> Complex:
+        """The tuple that shows where the regulators' taps stand."""
+        return self.moments.mean if self.latest is None else self.latest
 
     @cached_property
     def ports(self) -> Ports:
@@ -91,8 +99,8 @@ class Problem:
 
     @cached_property
     def order(self) -> Index:
-        """The nodes, as their inputs stand in the columns of a `Root`."""
-        return np.argsort(self.ports.driven, kind="stable")
+        """The inputs, as they stand in the columns of a `Root`."""
+        return np.argsort(~self.ports.currents, kind="stable")
 
     @cached_property
     def levels(self) -> Root:
@@ -110,19 +118,31 @@ class Problem:
             self._root(filtered(self.moments.cov, steps, self.rho)) if self.rho and steps is not None else self.levels
         )
 
-    @property
+    @cached_property
     def currents_factor(self) -> Complex:
-        """The columns of the regression's factor that the loads' currents span. The source's noise is in none."""
-        return self.regression.factor[:, (~self.idle & ~self.ports.driven)[self.order]]
+        """The regression's factor, in the directions in which the loads' currents change by more than sensors err.
 
-    @property
+        A load between phases draws currents that sum to zero. To regress on that sum would be to regress on noise.
+        """
+        factor, bus_of, loads = self.regression.factor, self.layout.bus_of, ~self.idle & ~self.ports.driven
+        if self.layout.phases.shape[1] == 1:
+            return factor[:, np.flatnonzero(loads[~self.ports.driven])]
+        rows = factor[: len(loads)] / np.linalg.norm(factor[: len(loads)], axis=1, keepdims=True)
+        spans = [_directions(rows[loads & (bus_of == bus)], _CANCELLED) for bus in np.unique(bus_of[loads])]
+        return factor @ np.linalg.qr(np.hstack([np.zeros((factor.shape[1], 0)), *spans]))[0]
+
+    @cached_property
     def inputs_factor(self) -> Complex:
-        """Those that are fitted. In the tuples' frame the source's angle follows unmetered load, and misleads."""
-        return (
-            self.regression.factor[:, ~self.ports.driven[self.order]]
-            if self.ports.unmetered
-            else self.regression.factor
-        )
+        """The same for all that is fitted. A stiff source, or a regulator at rest, adds directions of noise alone.
+
+        Beside unmetered load no voltage is fitted: it follows that load, as does the source's angle in the tuples' frame.
+        """
+        ports, factor = self.ports, self.regression.factor[:, self.ports.currents.sum() :]
+        if ports.unmetered:
+            return self.currents_factor
+        voltages, noise = ports.inputs[~ports.currents], self.voltage_noise if ports.volts.any() else 0
+        moving = _directions(factor[voltages] / self.scale[voltages, None], _EVIDENT * np.sqrt(noise))
+        return np.hstack([self.currents_factor, factor @ moving])
 
     @cached_property
     def rho(self) -> float:
@@ -173,16 +193,22 @@ class Problem:
 
     @cached_property
     def _freedom(self) -> float:
-        return max(self.moments.count - 1 - np.sum(~self.idle | self.ports.driven), 0)
+        return max(self.moments.count - 1 - np.sum(~self.idle | self.ports.driven) - self.layout.regulated.sum(), 0)
 
     def _noise_without_structure(self, prior: Noise) -> Noise:
         unbiased = self.moments.count / max(self._freedom, 1)
         return prior.updated(unbiased * self.levels.unexplained, unbiased * self.changes.unexplained, self._freedom)
 
     def _root(self, cov: Complex) -> Root:
-        channels, inputs = np.append(self.ports.inputs[self.order], self.ports.outputs), self.layout.nodes
+        channels, inputs = np.append(self.ports.inputs[self.order], self.ports.outputs), len(self.order)
         floor = NOISE_FLOOR * self.scale**2 + 1e-13 * cov.diagonal().real
         root = cholesky((cov + np.diag(floor))[np.ix_(channels, channels)], lower=True)
         factor = np.zeros((len(cov), inputs), complex)
         factor[channels] = root[:, :inputs]
         return Root(factor, root[inputs:, inputs:] @ root[inputs:, inputs:].conj().T)
+
+
+def _directions(rows: Complex, least: float) -> Complex:
+    """An orthonormal basis (column, direction) of those in which the rows are larger than this."""
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    return directions[sizes > least].conj().T

@@ -25,10 +25,12 @@ class Reduction:
 
 
 def reduction(model: Model, errors: Uncertainty) -> Reduction:
-    """With every kept node driven, a circuit's hybrid matrix is Y."""
+    """The ends of an ideal section are one bus in Y, which has the injections of both."""
     network, layout, nodes = model.network, model.layout, model.layout.nodes
-    kept = ~errors.untold[layout.bus_of]
-    seen = Model.of(Ports(replace(layout, metered=np.ones(nodes, bool)), kept), network, np.zeros(2 * nodes, complex))
+    kept = ~errors.untold[layout.bus_of] & (errors.place[layout.bus_of] == layout.bus_of)
+    network = replace(network, z=network.z * ~errors.ideal[:, None])
+    seen = Model.of(Ports.of_y(layout, kept), network, np.zeros(2 * nodes, complex))
+    network = replace(network, pairs=errors.place[network.pairs], closed=network.closed & ~errors.ideal)
     selection = np.diag(kept + 0j)
     slopes = Sensitivity(seen, selection, np.vstack([0 * selection, selection])).of_parameters()
     # Y owes nothing to the sensors or to unmetered load, and the shunts stand for the latter where there is any.
@@ -38,7 +40,7 @@ def reduction(model: Model, errors: Uncertainty) -> Reduction:
 
     linked, clusters = network.adjacency(), []
     label = connected_components(linked & errors.untold & errors.untold[:, None], directed=False)[1]
-    for each in np.unique(label[errors.untold]):
+    for each in np.unique(label[errors.place[errors.untold]]):
         sections = network.closed & (label[network.pairs] == each).any(axis=1)
         buses = np.setdiff1d(network.pairs[sections], np.flatnonzero(errors.untold))
         clusters.append((buses, sections))
@@ -73,7 +75,7 @@ def _error(model: Model, errors: Uncertainty, slopes: Derivatives, between: Mask
     variance /= network.sizes**2 + 1e-60
     # The errors are Gaussian in z. A line whose impedance could be near zero has no upper limit on its admittance.
     skew = variance * (np.maximum(1 - 2 * np.sqrt(variance), 0.1) ** -2 - 1)
-    more = between * (skew + 2 * errors.doubtful) + errors.off_the_line
+    more = between * (skew + 2 * errors.doubtful) + errors.off_the_line * ~errors.ideal + errors.switches
     return (
         float(np.sqrt(abs(np.vdot(overlap, covariance)) + weight @ more)),
         np.sqrt(weight),

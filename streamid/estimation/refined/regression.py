@@ -40,9 +40,9 @@ class Regression:
             Sensitivity(model, whitener(level, dead), problem.moments.mean[:, None]),
         )
         blocks = [(view.residual, view.of_parameters()) for view in self.views]
-        for _, derivatives in blocks:  # A channel that holds only noise tells nothing of its gain.
-            derivatives.right[np.flatnonzero(problem.idle)] = 0
-        self.solution = LeastSquares(blocks, *prior(problem, model))
+        shown = model.exists.copy()
+        shown[np.flatnonzero(problem.idle)] = False  # A channel that holds only noise tells nothing of its gain.
+        self.solution = LeastSquares(blocks, *prior(problem, model), shown)
         changes, offset = (float(np.linalg.norm(view.residual) ** 2) for view in self.views)
         if self.noise.count > problem.noise_prior.count:
             changes = self.noise.count / optimism * np.linalg.slogdet(cov)[1]

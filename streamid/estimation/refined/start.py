@@ -1,6 +1,7 @@
 """The cold start: a spanning tree of the buses whose voltages answer the currents most alike, and the evident loops."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -25,24 +26,20 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
     Two neighbours' rows of the impedance matrix differ only by the line between them.
     """
     layout, nodes = problem.layout, problem.layout.nodes
-    if problem.ports.unmetered:
+    if problem.ports.unmetered and not len(layout.regulators):
         binary = Model.of(problem.ports, _binary_tree(problem), np.zeros(2 * nodes, complex))
         yield with_first_values(problem, binary), True
     rows, weights, gain = _impedance_rows(problem)
-    spread = np.zeros((*layout.phases.shape, nodes), complex)
-    spread[layout.phases] = rows * weights
-    distance, shared = np.zeros((layout.buses,) * 2), layout.phases @ layout.phases.T.astype(int)
-    for each, exists in zip(spread.swapaxes(0, 1), layout.phases.T, strict=True):
-        each = each - each[exists.argmax()]
-        distance += differences(each @ each.conj().T).real * np.outer(exists, exists) / np.maximum(shared, 1)
-    tree = _spanning_tree(problem, distance)
+    distance = _distances(problem, rows)
+    tree = _on_their_sides(problem, _spanning_tree(problem, distance), np.column_stack([gain, rows[:, nodes:]]))
 
     def guess(loops: Pairs) -> Model:
-        pairs = np.array([*tree, *loops])
+        lines = [pair for pair in tree if pair[1] not in layout.regulators[:, 1]]
+        pairs = np.array([*layout.regulators, *lines, *loops])
         ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])
-        z = ohms[:, None] * (1 + 1j) * (layout.trace == 1)
-        network = Network.without_sections(layout).with_sections(pairs, z)
-        return with_first_values(problem, Model.of(problem.ports, network, np.append(np.zeros(nodes), np.log(gain))))
+        ohms[: len(layout.regulators)] = 0
+        network = Network.without_sections(layout).with_sections(pairs, ohms[:, None] * (1 + 1j) * (layout.trace == 1))
+        return with_first_values(problem, _with_ratios(problem, network, gain))
 
     long = every = plain = Pairs()
     if problem.moments.count > _TUPLES_FOR_LOOPS * nodes:
@@ -50,6 +47,55 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
         (long, every), plain = loops_by_rows(problem, tree, gain), loops_by_inversion(problem, tree)
     for loops in dict.fromkeys((long, plain, every, ()) if len(long) > len(plain) else (plain, long, every, ())):
         yield guess(loops), False
+
+
+def _distances(problem: Problem, rows: Complex) -> Real:
+    """(bus, bus): the squared difference of their rows, as the mean over the phases that they share.
+
+    With a transformer, three-phase buses are compared in the positive sequence, which any connection of windings passes.
+    """
+    layout = problem.layout
+    distance, shared = np.zeros((layout.buses,) * 2), layout.phases @ layout.phases.T.astype(int)
+    spread = layout.by_phase(rows)
+    for each, exists in zip(spread.swapaxes(0, 1), layout.phases.T, strict=True):
+        each = each - each[exists.argmax()]
+        distance += differences(each @ each.conj().T).real * np.outer(exists, exists) / np.maximum(shared, 1)
+    if (layout.base == 1).all():
+        return distance
+    turns = layout.by_phase(np.exp(-1j * np.angle(problem.moments.mean[layout.nodes :])))
+    positive = np.mean(spread * turns[..., None], axis=1)
+    return np.where(shared == 3, 3 * differences(positive @ positive.conj().T).real, distance)
+
+
+def _on_their_sides(problem: Problem, tree: Index, marks: Complex) -> Index:
+    """A regulator's two sides have the same rows. `marks` (node, …) tell them apart: the gain, and the taps' moves."""
+    layout, tree = problem.layout, tree.copy()
+    marks = layout.by_phase(np.column_stack([np.abs(marks[:, 0]), 100 * marks[:, 1:] / problem.scale[layout.nodes :, None]]))
+    for sides in layout.regulators:
+        for pair in tree:
+            if pair[0] in sides and pair[1] not in layout.regulators[:, 1] and (layout.phases[sides[1]] >= layout.phases[pair[1]]).all():
+                apart = (marks[sides] - marks[pair[1]])[:, layout.phases[pair[1]]]
+                pair[0] = sides[np.linalg.norm(apart, axis=(1, 2)).argmin()]
+    return tree
+
+
+def _with_ratios(problem: Problem, network: Network, gain: Complex) -> Model:
+    """What the voltages' gains have in common behind a regulator is its ratio. Windings are known by their angle."""
+    layout, ratio = problem.layout, network.ratio.copy()
+    volts, unit = layout.by_phase(problem.moments.mean[layout.nodes :]), np.eye(layout.phases.shape[1])
+    for section in np.flatnonzero(network.transformers):
+        near, far = volts[network.pairs[section]]
+        if network.regulators[section]:
+            ratio[section] = np.diag((np.abs(far) + 1e-9) / (np.abs(near) + 1e-9) * network.conductors[section])
+        elif network.conductors[section].sum() == 3:
+            hour = round(np.angle(np.vdot(near, far)) / (np.pi / 6))
+            turn = np.pi / 6 * hour + 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
+            ratio[section] = (2 * np.cos(turn) + (hour % 4 == 0) - (hour % 4 == 2)) / 3
+    if len(layout.regulators) or (np.abs(ratio - unit) > 0.2).any():
+        group = network.islands(~network.transformers)[layout.bus_of] * len(unit) + layout.phase_of
+        same = group[:, None] == group
+        gain = gain / (same @ gain / same.sum(axis=1))
+    return Model.of(problem.ports, replace(network, ratio=ratio), np.append(np.zeros(layout.nodes), np.log(gain)))
 
 
 def _binary_tree(problem: Problem) -> Network:
@@ -76,15 +122,17 @@ def _binary_tree(problem: Problem) -> Network:
 
 
 def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
-    """(node, input): each voltage's regression on the inputs; a weight for each input; and each voltage's gain.
+    """(node, input): each voltage's regression on the inputs, weighted; the currents' weights; and each voltage's gain.
 
     A gain of 0.5 % can outweigh the last line of a feeder, so each row is divided by its own, as the means give it.
+    The last columns hold what the regulators' taps add.
     """
     ports, nodes, factor = problem.ports, problem.layout.nodes, problem.regression.factor
-    inverse = solve_triangular(factor[ports.inputs[problem.order]], np.eye(nodes), lower=True)
+    order = problem.order[:nodes]
+    inverse = solve_triangular(factor[ports.inputs[order], :nodes], np.eye(nodes), lower=True)
     rows, weights = np.zeros((nodes, nodes), complex), np.zeros(nodes)
-    rows[:, problem.order] = factor[nodes:] @ inverse
-    weights[problem.order] = 1 / np.linalg.norm(inverse, axis=0)  # the part of each input that no other explains
+    rows[:, order] = factor[nodes:, :nodes] @ inverse
+    weights[order] = 1 / np.linalg.norm(inverse, axis=0)  # the part of each input that no other explains
     loads = ~ports.driven & ~problem.idle
     # Large loads would drown the lines to the small ones.
     weights[~ports.driven] = np.minimum(weights, np.median(weights[loads]))[~ports.driven] * loads[~ports.driven]
@@ -96,7 +144,8 @@ def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
     gain = mean[nodes:] / (mean[nodes + source] + rows @ drives)
     gain = np.ones(nodes, complex) if ports.unmetered else gain
     rows[:, np.unique(source)] = 0
-    return rows / gain[:, None], weights, gain / gain.mean()
+    size = np.where(np.abs(np.angle(gain)) < np.pi / 12, gain, np.abs(gain))  # More is a transformer's windings.
+    return np.hstack([rows * weights, factor[nodes:, nodes:]]) / size[:, None], weights, gain / gain.mean()
 
 
 def _spanning_tree(problem: Problem, distance: Real) -> Index:
@@ -104,6 +153,8 @@ def _spanning_tree(problem: Problem, distance: Real) -> Index:
     layout = problem.layout
     can_feed = ~layout.phases @ layout.phases.T == 0
     cost = np.where(can_feed, distance, np.inf)
+    cost[:, layout.regulators[:, 1]] = np.inf
+    cost[tuple(layout.regulators.T)] = 0
     source = int(np.argmax(np.bincount(layout.bus_of, problem.ports.driven)))
     joined, parent, nearest = np.arange(layout.buses) == source, np.full(layout.buses, source), distance[source] + 1e99
     pairs, last = [], source

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from streamid.arrays import Complex, Mask, Real
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.edits import Edit, fitted_impedances, negativity, threshold
+from streamid.estimation.refined.identifiability import Identifiable
 from streamid.estimation.refined.least_squares import mahalanobis
 from streamid.estimation.refined.memory import Offset
 from streamid.estimation.refined.priors import mean_gain_weights
@@ -27,33 +28,49 @@ class Uncertainty:
     untold: Mask  # the vertices without injection whose lines cannot be told, hidden junctions included
     off_the_line: Real  # for each section, the relative variance of its admittance from a junction that was missed
     is_stuck: bool  # whether the search ended on a network that is plainly not the best
+    unknown: Complex  # (section, term, term): the covariance of what no data can tell, which `covariance` leaves out
+    switches: Mask
+    ideal: Mask  # the switches and regulators that have no impedance to speak of
+    place: Index  # for each vertex, the one that stands in Y for all that those sections join it to
+    impedances: slice  # where they stand among the parameters
 
     def deviations(self, slopes: Complex, where: np.ndarray | slice = slice(None)) -> tuple[Real, Real]:
         """Of the real and the imaginary parts of quantities with these derivatives by the parameters at `where`."""
         circular = np.abs(np.sum((slopes @ self.covariance[where][:, where]) * slopes.conj(), axis=-1)) / 2
+        if self.unknown.any():
+            every = np.zeros((*slopes.shape[:-1], len(self.covariance)), complex)
+            every[..., where] = slopes
+            own = every[..., self.impedances].reshape(*slopes.shape[:-1], len(self.unknown), 1, -1)
+            circular = circular + np.abs(own @ self.unknown @ own.conj().mT).sum(axis=(-3, -2, -1)) / 2
         moved = slopes @ self.systematic[:, where].T
         return np.sqrt(circular + np.sum(moved.real**2, axis=-1)), np.sqrt(circular + np.sum(moved.imag**2, axis=-1))
 
 
-def uncertainty(point: Regression, options: list[Edit], inflation: float, offset: Offset) -> Uncertainty:
+def uncertainty(point: Regression, options: list[Edit], known: Identifiable, inflation: float, offset: Offset) -> Uncertainty:
     """`options` are the point's edits. `inflation` widens all that noise causes."""
     model, network = point.model, point.model.network
-    covariance, terms = inflation * point.lasting[1], np.arange(len(model.parameters))[model.spans.impedances]
+    covariance, terms = known.covariance, np.arange(len(model.parameters))[model.spans.impedances]
     covariance[terms, terms] += np.abs(point.problem.model_error * network.z.ravel()) ** 2
 
     z, own = fitted_impedances(point)
-    stuck = negativity(network, z, inflation * own) > _MARGIN
-    unclear = (mahalanobis(z, inflation * own) < threshold(network)) | stuck
+    stuck = (negativity(network, z, inflation * own) > _MARGIN) & ~known.ideal
+    # A switch to a bus without load could as well be a line to an unloaded end, if the other lines there were moved.
+    is_needed = ~point.problem.junctions | np.isin(np.arange(model.layout.buses), model.layout.regulators)
+    unclear = (mahalanobis(z, inflation * own) < threshold(network)) | stuck | known.switches
+    unclear[known.ideal] = ~is_needed[network.pairs[known.ideal]].all(axis=1)
+    unclear &= ~network.regulators
     untold = np.append(point.problem.junctions, np.ones(network.vertices - model.layout.buses, bool))
     if not model.ports.unmetered:  # With unmetered load, any of them may lie up a lateral that carries nothing else.
         untold[: model.layout.buses] &= np.isin(np.arange(model.layout.buses), network.pairs[unclear & network.closed])
     # An unloaded end has its neighbour's voltage, so the two can change places. That casts no doubt on other lines.
     is_between_twins = unclear & (untold[network.pairs] & (network.pairs < model.layout.buses)).any(axis=1)
+    is_between_twins |= known.switches
     doubtful = unclear.copy()
     if memory := point.problem.memory:
         doubtful |= memory.doubtful
     for edit in options:
         is_close = edit.kind not in ("split", "tie") and edit.gain > -_MARGIN * inflation
+        is_close &= edit.kind != "cross" or all(each.has_shown_its_sides for each in known.regulators)
         if is_close and not is_between_twins[edit.sections[0]]:
             doubtful[list(edit.sections)] = True
         if edit.gain > _MARGIN * inflation:  # It should have been made, but no fit came of it.
@@ -68,7 +85,19 @@ def uncertainty(point: Regression, options: list[Edit], inflation: float, offset
     covariance[terms, terms] += np.repeat(shifted, network.z.shape[1])
     off_the_line = memory.off_the_line if memory else off_the_line
     systematic = _systematic(point, offset)
-    return Uncertainty(covariance, systematic, doubtful | stuck, untold, off_the_line, bool(stuck.any()))
+    place = _places(point, known.ideal, untold)
+    limits = known.unknown, known.switches, known.ideal, place, model.spans.impedances
+    return Uncertainty(covariance, systematic, doubtful | stuck, untold[place], off_the_line, bool(stuck.any()), *limits)
+
+
+def _places(point: Regression, ideal: Mask, untold: Mask) -> Index:
+    """Of the vertices that ideal sections join, the source stands for the others, or else the first with a load."""
+    model, island = point.model, point.model.network.islands(ideal)
+    rank = np.where(untold, 3, 2)
+    rank[np.flatnonzero(~point.problem.junctions)] = 1
+    rank[model.layout.bus_of[model.ports.driven]] -= 1
+    order = np.argsort(rank, kind="stable")
+    return order[(island[:, None] == island[order]).argmax(axis=1)]
 
 
 def _systematic(point: Regression, offset: Offset) -> Complex:

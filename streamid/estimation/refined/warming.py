@@ -44,7 +44,8 @@ def swing(problem: Problem, model: Model, noise: Noise) -> float:
 
 def own_errors(problem: Problem, model: Model, swing: float) -> Real:
     """For each section, the relative standard deviation of its resistance from its mean, beyond `mean_offset`."""
-    flows, nodes = model.circuit.state[model.network.vertices :] * ~model.ports.driven, model.layout.nodes
+    flows, nodes = model.circuit.state[model.network.vertices :] * model.ports.currents, model.layout.nodes
+    flows = flows[..., :nodes]
     changes = np.abs(np.sum(flows @ problem.excitation * flows.conj(), axis=(1, 2))) / max(problem.count, 1)
     sizes = np.linalg.norm(np.abs(flows) @ problem.scale[:nodes], axis=1)
     return swing * np.hypot(_OWN, _BURSTS * np.minimum(np.sqrt(changes) / (sizes + 1e-100), 0.5))
@@ -96,7 +97,7 @@ def warming_covariance(problem: Problem, model: Model, deviation: float) -> Comp
     network, circuit, factor = model.network, model.circuit, problem.regression.factor[model.ports.inputs]
     drops = network.impedances.real @ (circuit.state[network.vertices :] @ factor)
     directions = circuit.response[network.vertices :] * np.linalg.norm(drops, axis=2, keepdims=True)
-    columns = np.hstack([directions.reshape(-1, len(factor)).T[model.ports.rows], _resistive_drops(model) @ factor])
+    columns = np.hstack([directions.reshape(-1, model.layout.nodes).T[model.ports.rows], _resistive_drops(model) @ factor])
     covariance: Complex = columns @ columns.conj().T
     return covariance * deviation**2
 
@@ -105,6 +106,5 @@ def _resistive_drops(model: Model) -> Complex:
     """(row, input): the derivative of the prediction by a factor on all resistances."""
     network, circuit = model.network, model.circuit
     drops = network.impedances.real @ circuit.state[network.vertices :]
-    return circuit.response[network.vertices :].reshape(-1, model.layout.nodes).T[model.ports.rows] @ drops.reshape(
-        -1, model.layout.nodes
-    )
+    response = circuit.response[network.vertices :].reshape(-1, model.layout.nodes)
+    return response.T[model.ports.rows] @ drops.reshape(len(response), -1)

@@ -22,15 +22,17 @@ class Tap:
     ratios: Index  # where its α and β stand among the parameters
 
     def fit(self, evidence: Evidence) -> Diagnosis:
-        model, phases = evidence.model, len(self.ratios) // 2
+        model, entries = evidence.model, len(self.ratios) // 2
         free = np.append(self.ratios, terms(model, model.spans.impedances, [self.section]))
+        ratio = model.parameters[self.ratios]
         deviation = _STEP * np.append(
-            np.ones(2 * phases), np.full(len(free) - 2 * phases, model.network.sizes[self.section])
+            np.abs(ratio) + 1e-9, np.full(len(free) - 2 * entries, model.network.sizes[self.section])
         )
         first = fit_step(evidence, model, free, deviation).step.size[free]
-        first[phases : 2 * phases] = first[:phases]
+        first[entries : 2 * entries] = first[:entries]
         found = fit_step(evidence, model, free, deviation, first)
-        step, variance = found.step.size[free[:phases]].mean(), found.step.variance[free[:phases]].mean()
+        along = ratio[:entries].conj() / np.linalg.norm(ratio[:entries]) ** 2
+        step, variance = found.step.size[free[:entries]] @ along, found.step.variance[free[:entries]] @ np.abs(along) ** 2
         return Diagnosis(
             score=found.trial.score + PRICES["return"] + angle_price(step, variance, 1, _WIDTH),
             fits=found.trial.fits,
@@ -47,4 +49,5 @@ def propose(evidence: Evidence) -> Iterator[Tap]:
         sections = np.flatnonzero(model.network.transformers).tolist()
         ratios = np.arange(len(model.parameters))[model.spans.ratios].reshape(len(sections), -1)
         gains = evidence.steps(model.spans.ratios, ratios.shape[1]).statistic - PRICES["return"]
+        gains[: len(model.layout.regulators)] = 0  # Their taps may stand anywhere.
         yield from (Tap(*each) for each in zip(gains, sections, ratios, strict=True) if each[0] > 0)
