@@ -223,7 +223,7 @@ class Baseline:
 
     @cached_property
     def _limit(self) -> float:
-        return thresholds.chi_square_limit(self._rows)
+        return thresholds.HEAVY_TAILS * thresholds.chi_square_limit(self._rows)
 
 
 def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:

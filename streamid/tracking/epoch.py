@@ -105,7 +105,8 @@ class Epoch:
         if self.baseline and (self.moments.tuples or self.memory):
             self._release(kept)
         count = self.tuples + len(pending)
-        self.due = max(count + min(count if self.baseline else count // 2, thresholds.LONGEST_WAIT), count + 2)
+        wait = count * thresholds.growth(self.setup.layout.nodes) if self.baseline else count // 2
+        self.due = count + max(min(wait, thresholds.LONGEST_WAIT), 2)
         return fit
 
     def rerouted(self) -> int | None:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.least_squares import Addition, Derivatives, LeastSquares
+from streamid.estimation.refined.least_squares import Addition, Derivatives
 from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline, Channels
+from streamid.tracking.marginal import Marginal
 from streamid.tracking.samples import Sample
 
 
@@ -35,8 +36,9 @@ class Trial:
     fits: bool
     step: Complex  # of the free parameters, beyond the model's values
     covariance: Complex
-    solution: LeastSquares
+    solution: Marginal
     after: tuple[Sensitivity, Sensitivity]  # on the first suspect tuple, and on the changes that follow
+    derivatives: tuple[Derivatives, ...]  # of the jump by a step before it and by one within it, and of those changes
 
 
 @dataclass(frozen=True)
@@ -93,9 +95,13 @@ class Evidence:
 
     def steps(self, parameters: Index | slice, size: int, is_older: bool = False) -> Addition:
         """The step of each group of `size` of these parameters that would best explain the tuples, on its own."""
-        shared = [derivatives for _, derivatives in self.normal.solution.blocks]
-        blocks = [each[parameters] for each in (shared if is_older else self._derivatives_after)]
-        return self.normal.solution.admit(blocks, size, np.full(len(blocks[0].left) // size, 1e30))
+        older, newer, later = self.normal.derivatives
+        return self.admit((older if is_older else newer)[parameters], later[parameters], size)
+
+    def admit(self, jump: Derivatives, later: Derivatives, size: int) -> Addition:
+        """Of further groups of parameters, given the derivatives of the whitened jump and of the later changes."""
+        jump = Derivatives(np.pad(jump.left, ((0, 0), (0, self._shunt_sums.shape[1]))), jump.right)
+        return self.normal.solution.admit([jump, later][: 1 + bool(self._follows.any())], size)
 
     def trial(self, supposed: Supposition) -> Trial:
         after = supposed.model or self.model
@@ -113,34 +119,25 @@ class Evidence:
         jump, changes = jump + supposed.jump_noise, changes + supposed.later_noise
         weights = [self.baseline.whitener(cov, self.excluded | supposed.ignored) for cov in (jump, changes)]
         first, last = Sensitivity(after, weights[0], z[:, 1:2]), Sensitivity(before, weights[0], z[:, :1])
-        # A column of zeros keeps the block from being empty.
-        later = Sensitivity(after, weights[1], np.column_stack([np.diff(z[:, 1:])[:, self._follows], 0 * z[:, 0]]))
+        later = Sensitivity(after, weights[1], np.diff(z[:, 1:])[:, self._follows] if count else 0 * z[:, :1])
 
         now, then, on = first.of_parameters(), last.of_parameters(), later.of_parameters()
         stepped = now.left * now.right
         both = stepped - then.left * then.right
-        left = np.vstack([both, (both if supposed.is_older else stepped)[supposed.free]])
-        shared = np.append(np.arange(len(on.left)), supposed.free)
-        blocks = [
-            (first.residual - last.residual, Derivatives(left, np.ones((len(left), 1), complex))),
-            (later.residual, on[shared]),
-        ]
+        sums = np.zeros((len(both), self._shunt_sums.shape[1]))  # They stay at zero, as if that were measured too.
+        sums[after.spans.shunts] = self._shunt_sums
+        own, every = (both if supposed.is_older else stepped)[supposed.free], np.append(np.arange(len(both)), supposed.free)
+        left = np.block([[both, sums], [own, 0 * sums[supposed.free]]])
+        residual = np.pad(first.residual - last.residual, ((0, sums.shape[1]), (0, 0)))
+        blocks = [(residual, Derivatives(left, np.ones((len(left), 1), complex))), (later.residual, on[every])]
         variance = np.append(self._variance(after), supposed.deviation**2)
-        precision = np.diag(1 / variance)
-        precision[after.spans.shunts, after.spans.shunts] += self._total_shunt_precision
-        solution = LeastSquares(blocks, precision, np.zeros(len(variance), complex), after.exists[shared])
+        found = Marginal(blocks[: 1 + bool(count)], variance, after.exists[every], len(supposed.free))
 
-        cost = sum(float(np.linalg.norm(residual) ** 2) for residual, _ in blocks) - solution.decrement
         spread = np.linalg.slogdet(jump)[1] + count * np.linalg.slogdet(changes)[1]
-        score = cost + spread + solution.log_determinant + np.log(variance).sum()
-        fits = cost < thresholds.HEAVY_TAILS * thresholds.chi_square_limit(len(jump) * (count + 1))
-        own = slice(len(on.left), None)
-        covariance = solution.covariance[own, own] if len(supposed.free) else np.zeros((0, 0), complex)
-        return Trial(float(score), cost, fits, solution.step[own], covariance, solution, (first, later))
-
-    @cached_property
-    def _derivatives_after(self) -> list[Derivatives]:
-        return [view.of_parameters() for view in self.normal.after]
+        fits = found.cost < thresholds.HEAVY_TAILS * thresholds.chi_square_limit(len(jump) * (count + 1))
+        derivatives = [Derivatives(each, np.ones((len(each), 1), complex)) for each in (both, stepped)]
+        score = float(found.cost + spread + found.log_determinant)
+        return Trial(score, found.cost, fits, found.step, found.covariance, found, (first, later), (*derivatives, on))
 
     @cached_property
     def _follows(self) -> Mask:
@@ -163,14 +160,14 @@ class Evidence:
         return np.minimum(np.abs(changes[source]).max(axis=0) ** 2, most)
 
     @cached_property
-    def _total_shunt_precision(self) -> Real:
-        """Single shunts are known poorly. Their sum moves only by what the currents have shown."""
+    def _shunt_sums(self) -> Real:
+        """(shunt parameter, term), whitened. Single shunts are known poorly, but the currents have shown their sum."""
         baseline, ports, layout = self.baseline, self.model.ports, self.model.layout
         sums = ports.driven[ports.rows]
         if not layout.metered.all() or ports.unmetered:
-            return np.zeros((len(self.banks),) * 2)
+            return np.zeros((len(self.banks), 0))
         variance = 4 * baseline.noise.levels.diagonal()[sums].real.max() / baseline.scale[layout.nodes :].max() ** 2
-        return np.kron(np.ones((layout.buses,) * 2), np.eye(len(layout.basis))) / (variance + self.banks.max() ** 2)
+        return np.tile(np.eye(len(layout.basis)), (layout.buses, 1)) / np.sqrt(variance + self.banks.max() ** 2)
 
     def _variance(self, model: Model) -> Real:
         """Of each parameter about the baseline's value, at this moment."""

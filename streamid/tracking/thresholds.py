@@ -73,6 +73,11 @@ def first_fit(nodes: int) -> int:
     return 3 * nodes // 2 + 10
 
 
+def growth(nodes: int) -> int:
+    """The tuples until the next scheduled fit, as a multiple of those so far. A fit's time goes with nodes³."""
+    return 1 if nodes < 200 else 3
+
+
 def screening_batch(nodes: int) -> int:
     """The tuples that are screened against each other while there is no model: more than there are channels."""
     return max(300, 3 * nodes + 40)

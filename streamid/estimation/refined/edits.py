@@ -16,7 +16,7 @@ from streamid.estimation.refined.least_squares import Derivatives, diagonal_bloc
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.regression import Regression
 
-_TIES_TRIED = 100  # pairs of vertices, which bounds the time of a round
+_TIES_TRIED = 100  # conductors, which bounds the time of a round
 _NEGATIVE = 4  # No section is added whose impedance is negative by more than about three standard deviations.
 _TRIANGLE = 12  # Three lines in a ring are far rarer than three that meet at a junction.
 _LOOP = 12  # Most feeders are radial, and between few meters a loop can stand in for a tree.
@@ -230,7 +230,7 @@ def _ties(point: Regression) -> Iterator[Edit]:
     scores = np.triu(view.tie_scores(view.residual) * ~linked * (two_apart == 0), 1)
     # The lines of a short loop make up for most of a tie, which its plain score does not allow for.
     short = two_apart @ linked > 0
-    pairs = np.vstack([_largest(scores * short, _TIES_TRIED), _largest(scores * ~short, _TIES_TRIED)])
+    pairs = np.vstack([_largest(scores * kind, _TIES_TRIED // network.phases.shape[1]) for kind in (short, ~short)])
     if not len(pairs):
         return
     phases = network.phases[pairs].all(axis=1)

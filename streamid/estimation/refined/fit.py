@@ -14,13 +14,14 @@ from streamid.estimation.refined.misfit import Misfit, misfit
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.reduction import Reduction, reduction
-from streamid.estimation.refined.regression import TOLERANCE, Regression, descend
+from streamid.estimation.refined.regression import CLOSE, TOLERANCE, Regression, descend
 from streamid.estimation.refined.regulators import Regulator
 from streamid.estimation.refined.start import first_guesses
 from streamid.estimation.refined.topology import NotRadial, search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.refined.warming import mean_offset
 
+_FEW_DOUBTS = 0.02  # of the sections. In a feeder that large, they are not worth the time of a cold start.
 _CALIBRATED = 0.15  # of their class
 
 
@@ -51,7 +52,8 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
     """The best fit that converges, from `warm` and, if that leaves any doubt, from cold. None if there is none."""
     fits = []
     if warm and (start := _warm_start(problem, warm)) and (fit := _attempt(problem, start)):
-        if fit.is_sound or problem.memory:
+        is_nearly_sound = not (fit.misfit or fit.uncertainty.is_stuck) and fit.unsure.mean() < _FEW_DOUBTS
+        if fit.is_sound or is_nearly_sound or problem.memory:
             return fit
         fits.append(fit)
     if not problem.memory and np.sum(~problem.junctions) > 1:  # Current needs a way in and a way out.
@@ -87,7 +89,7 @@ def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None
         point, options = search(problem, model, radial)
         if 0.002 < (spread := _voltage_spread(point)) < _CALIBRATED:
             point = descend(replace(problem, voltage_spread=spread), point.model)
-        if point.solution.decrement < 10 * TOLERANCE:
+        if point.solution.decrement < CLOSE * TOLERANCE:
             return _assessed(point, options)
     return None
 

@@ -13,6 +13,7 @@ from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import own_errors, swing, time_of_day
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
+CLOSE = 10  # times the tolerance, within which a fit has converged
 _MEAN_LOAD = 10  # times its standard deviation, as a generous size for the mean of an unmetered load
 
 
@@ -102,10 +103,14 @@ class Regression:
 def descend(
     problem: Problem, model: Model, weights: Noise | None = None, tolerance: float = TOLERANCE, most: int = 20
 ) -> Regression:
-    """Steps until the next would gain less than `tolerance`. The first has these `weights`, if any."""
-    point = Regression(problem, model, weights)
+    """Steps until the next would gain less than `tolerance`. The first has these `weights`, if any.
+
+    Along a curved valley the steps hardly shrink, and change nothing that the data tell. There `CLOSE` times will do.
+    """
+    point, last = Regression(problem, model, weights), np.inf
     for steps in range(most):
-        if point.solution.decrement < tolerance and (steps or not weights):
+        gain = point.solution.decrement
+        if gain < tolerance * (CLOSE if gain > last / 3 else 1) and (steps or not weights):
             break
-        point = Regression(problem, point.stepped())
+        point, last = Regression(problem, point.stepped()), gain
     return point

@@ -149,10 +149,11 @@ def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
 
 
 def _spanning_tree(problem: Problem, distance: Real) -> Index:
-    """Prim's algorithm from the source. A bus is fed by one that has all its phases."""
+    """Prim's algorithm from the source. A bus is fed by one that has all its phases, and if it can be, its voltage."""
     layout = problem.layout
     can_feed = ~layout.phases @ layout.phases.T == 0
-    cost = np.where(can_feed, distance, np.inf)
+    is_up = np.abs(layout.base[:, None]) < np.abs(layout.base)  # An unloaded secondary has its primary's rows.
+    cost = np.where(can_feed, distance + is_up * distance.max(), np.inf)
     cost[:, layout.regulators[:, 1]] = np.inf
     cost[tuple(layout.regulators.T)] = 0
     source = int(np.argmax(np.bincount(layout.bus_of, problem.ports.driven)))

@@ -9,7 +9,7 @@ from streamid.estimation.refined.edits import Edit, edits, price
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.regression import TOLERANCE, Regression, descend
+from streamid.estimation.refined.regression import CLOSE, TOLERANCE, Regression, descend
 
 _LEAST_GAIN = 2  # of an edit. Below it, two networks that fit equally could take turns for ever.
 _MOST_FAILURES = 4  # edits that promised a gain and brought none
@@ -98,7 +98,7 @@ def _tried(point: Regression, batch: list[Edit], tolerance: float) -> Regression
     model = replace(point.model, network=network.only_sections(network.closed))
     with suppress(Diverged), watched():
         trial = descend(point.problem, model, point.noise, tolerance, _TRIAL_STEPS)
-        if trial.solution.decrement < 10 * tolerance and price(trial) - sum(
+        if trial.solution.decrement < CLOSE * tolerance and price(trial) - sum(
             edit.from_warming for edit in batch
         ) < price(point):
             return trial

@@ -36,8 +36,7 @@ def propose(evidence: Evidence) -> Iterator[Clock]:
         Derivatives((view.whitener @ errors).T, np.ones((nodes, view.residual.shape[1]), complex))
         for view in evidence.normal.after
     )
-    changes.right[:, -1] = 0
-    rates = evidence.normal.solution.admit([jump, changes], 1, np.ones(nodes))
+    rates = evidence.admit(jump, changes, 1)
     for node in shortlist(rates.statistic - PRICES["clock"], 2):
         rate, variance, statistic = rates.estimate[node, 0], rates.covariance[node, 0, 0].real, rates.statistic[node]
         if nodes + node not in evidence.excluded and abs(rate) * count > SLOWEST_DRIFT / 2:
