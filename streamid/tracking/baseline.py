@@ -66,14 +66,15 @@ class Baseline:
         """The χ² test of the change as a whole, and along each channel and each section. It allows for no gap."""
         is_plain = not excluded and not self._has_dead_buses
         change = after.z - before.z if is_plain else np.diff(self.read((before, after), excluded))[:, 0]
-        cost, warming = (np.abs(self._detector(excluded) @ change) ** 2).reshape(2, -1)
+        readers, directions = self._detector(excluded)
+        cost, warming = np.abs((readers @ change).astype(directions.dtype) @ directions.T).astype(float) ** 2
         cost /= warming + max(1, self.frames / min(before.frames, after.frames))
         return bool(cost.max() > thresholds.ALARM or cost[: self._rows].sum() > self._limit)
 
     def distance(self, before: Sample, after: Sample, excluded: Channels) -> float:
         """The cost of the change from one to the other, as if they were neighbours."""
         change = np.diff(self.read((before, after), excluded))[:, 0]
-        return float(np.linalg.norm(self._detector(excluded)[: self._rows] @ change) ** 2)
+        return float(np.linalg.norm(self._detector(excluded)[0][0] @ change) ** 2)
 
     def drift(self, before: Sample, after: Sample, excluded: Channels) -> float:
         """How far one voltage has turned away from the others over about `LAG` tuples. Above 1 is too far."""
@@ -89,9 +90,9 @@ class Baseline:
         that is too small for any one tuple to show.
         """
         z, nodes = self.read(samples, excluded)[:, ::-1], self.model.layout.nodes  # newest first
-        detector, changes = self._detector(excluded), -np.diff(z)
-        sizes = np.linalg.norm(detector[: self._rows, :nodes], axis=0)[:, None]
-        along, normal = detector.reshape(2, -1, len(z))[:, self._rows : self._rows + nodes] @ changes
+        (readers, directions), changes = self._detector(excluded), -np.diff(z)
+        sizes = np.linalg.norm(readers[0, :, :nodes], axis=0)[:, None]
+        along, normal = directions[self._rows : self._rows + nodes] @ (readers @ changes).astype(directions.dtype)
         saturation = np.linalg.norm(thresholds.SATURATION * sizes * changes[:nodes], axis=0)
         deviation = np.sqrt(1 + np.abs(normal) ** 2 + saturation**2)
         weights = [each.follows for each in samples[:0:-1]] / deviation
@@ -162,10 +163,10 @@ class Baseline:
         """Of each column's changes of load: how large they are beside all those that the model was learned from."""
         return np.linalg.norm(self._inverse_excitation @ changes[self._loads], axis=0) ** 2
 
-    def _detector(self, excluded: Channels) -> Complex:
-        """From a change of Z to the whitened residual, and then to its parts along the channels and the sections.
+    def _detector(self, excluded: Channels) -> tuple[Complex, ...]:
+        """From a change of Z to the whitened residual, and from there to itself and its parts along each channel and section.
 
-        Then the same again for what is normal: the lines' temperature in the drops, and a capacitor in the shunts.
+        The first has a twin for what is normal: the lines' temperature in the drops, and a capacitor in the shunts.
         """
         if ("detector", excluded) not in self._cache:
             model, weights = self.model, self.whitener(self.noise.across(1), excluded)
@@ -179,9 +180,9 @@ class Baseline:
             )
             shares = thresholds.SWING / 4 * np.outer(is_voltage, is_current) + np.outer(~is_voltage, ~is_current) / 20
             both = reader, weights @ (model.constraint * shares)
-            rows = np.vstack([np.eye(len(reader)), directions.conj().T])
-            self._remember("detector", excluded, (np.vstack([rows @ each for each in both]),))
-        return self._cache["detector", excluded][0]
+            rows = np.vstack([np.eye(len(reader)), directions.conj().T]).astype(np.complex64)  # which halves the time
+            self._remember("detector", excluded, (np.array(both), rows))
+        return self._cache["detector", excluded]
 
     def _voltage_errors(self, excluded: Channels) -> tuple[Complex, Complex]:
         """From a change of Z to the error of each voltage that would explain it, and the turn that is too much."""

@@ -89,7 +89,7 @@ def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None
         point, options = search(problem, model, radial)
         if 0.002 < (spread := _voltage_spread(point)) < _CALIBRATED:
             point = descend(replace(problem, voltage_spread=spread), point.model)
-        if point.solution.decrement < CLOSE * TOLERANCE:
+        if point.to_gain < CLOSE * TOLERANCE:
             return _assessed(point, options)
     return None
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid.arrays import Complex, Mask
+from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.least_squares import diagonal_blocks
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.priors import usual_shape
@@ -72,7 +73,10 @@ def identifiable(problem: Problem, model: Model, covariance: Complex) -> Identif
 def _without_current(problem: Problem, model: Model) -> Complex:
     """(section, term, term): the projection z ↦ Pᵀ z P, where P projects on the directions that no current takes."""
     network, layout = model.network, model.layout
-    flows = (model.circuit.state[network.vertices :] * model.ports.currents)[..., : layout.nodes]
+    if layout.phases.shape[1] == 1:
+        return np.zeros((len(network.pairs), 1, 1), complex)
+    circuit = Circuit(replace(network, shunt=0 * network.shunt), model.ports)  # A shunt's current is too faint to count.
+    flows = (circuit.state[network.vertices :] * model.ports.currents)[..., : layout.nodes]
     power, directions = np.linalg.eigh(flows @ problem.excitation @ flows.conj().mT)
     unused = directions * (power < NO_CURRENT**2 * power[:, -1:])[:, None] * network.conductors[:, :, None]
     unused[np.linalg.norm(unused, axis=(1, 2)) < 1e-6] = 0

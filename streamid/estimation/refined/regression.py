@@ -48,6 +48,10 @@ class Regression:
         if self.noise.count > problem.noise_prior.count:
             changes = self.noise.count / optimism * np.linalg.slogdet(cov)[1]
         self.cost: float = changes + offset + self.solution.prior_cost - self.solution.decrement
+        # The voltages' gains take up any mean residual that the last step has left, which moves nothing else.
+        residual, derivatives = blocks[1]
+        left = np.linalg.norm(residual[:, 0] - (self.solution.step * derivatives.right[:, 0]) @ derivatives.left) ** 2
+        self.to_gain: float = min(abs(self.solution.decrement - offset + left), self.solution.decrement)
 
     def stepped(self) -> Model:
         """The step is cut short where it would change the current in a loop by more than half.
@@ -109,7 +113,7 @@ def descend(
     """
     point, last = Regression(problem, model, weights), np.inf
     for steps in range(most):
-        gain = point.solution.decrement
+        gain = point.to_gain if steps else point.solution.decrement
         if gain < tolerance * (CLOSE if gain > last / 3 else 1) and (steps or not weights):
             break
         point, last = Regression(problem, point.stepped()), gain

@@ -98,7 +98,7 @@ def _tried(point: Regression, batch: list[Edit], tolerance: float) -> Regression
     model = replace(point.model, network=network.only_sections(network.closed))
     with suppress(Diverged), watched():
         trial = descend(point.problem, model, point.noise, tolerance, _TRIAL_STEPS)
-        if trial.solution.decrement < CLOSE * tolerance and price(trial) - sum(
+        if trial.to_gain < CLOSE * tolerance and price(trial) - sum(
             edit.from_warming for edit in batch
         ) < price(point):
             return trial
