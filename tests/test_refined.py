@@ -188,7 +188,7 @@ def test_the_derivatives_are_those_of_the_prediction(seed):
 def test_an_impedance_of_zero_is_no_trouble_to_the_circuit():
     layout = Layout.single_phase(3)
     network = Network.without_sections(layout).with_sections(np.array([[0, 1], [1, 2]]), np.array([[2 + 1j], [0]]))
-    hybrid = Circuit(network, np.array([True, False, False])).hybrid
+    hybrid = Circuit(network, Ports(layout, np.array([True, False, False]))).hybrid
     np.testing.assert_allclose(hybrid, [[0, -1, -1], [1, 2 + 1j, 2 + 1j], [1, 2 + 1j, 2 + 1j]], atol=1e-12)
 
 

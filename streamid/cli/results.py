@@ -22,7 +22,7 @@ Anyway = Annotated[bool, typer.Option("--anyway", help="Go on although the resul
 def report(
     result: ResultFile,
     out: Annotated[Path | None, typer.Option(help="The file to write. Default: RESULT.html.")] = None,
-    model: Annotated[Path | None, typer.Option(help="Also compare with this pandapower network.")] = None,
+    model: Annotated[Path | None, typer.Option(help="Also compare with this pandapower or OpenDSS model.")] = None,
 ) -> None:
     """Write a result as one HTML file, like the daemon's status page."""
     from streamid.page import page_data, render
@@ -39,7 +39,7 @@ def report(
 
 def compare(
     result: ResultFile,
-    model: Annotated[Path, typer.Argument(help="A pandapower network.", metavar="MODEL.json")],
+    model: Annotated[Path, typer.Argument(help="A pandapower network (.json) or an OpenDSS script (.dss).", metavar="MODEL")],
     out: Annotated[Path | None, typer.Option(help="Also write the differences as JSON.")] = None,
     anyway: Anyway = False,
 ) -> None:
@@ -59,7 +59,7 @@ def compare(
 
 def export(
     result: ResultFile,
-    out: Annotated[Path, typer.Option(help=".json (pandapower), .m (MATPOWER), .csv, .mtx or .npz.", metavar="FILE")],
+    out: Annotated[Path, typer.Option(help=".json (pandapower), .dss (OpenDSS), .m (MATPOWER), .csv, .mtx or .npz.", metavar="FILE")],
     anyway: Anyway = False,
 ) -> None:
     """Write the best estimate as a network, a table of lines or a matrix."""
@@ -91,6 +91,6 @@ def _read(path: Path, anyway: bool) -> Result:
 
 def _comparison(result: Result, model: Path) -> "Comparison":
     from streamid.planning.compare import comparison
-    from streamid.planning.model_file import planning_model, read_network
+    from streamid.planning.on_file import read_model
 
-    return comparison(result, planning_model(read_network(model)))
+    return comparison(result, read_model(model))

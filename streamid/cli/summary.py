@@ -13,7 +13,7 @@ from streamid.cli.common import plain_console
 from streamid.errors import listed, quoted
 from streamid.formats.drops import Drops
 from streamid.formats.events import describe_event
-from streamid.formats.result import Branch, Difference, Result
+from streamid.formats.result import Branch, Difference, Result, Section
 from streamid.page.wording import describe_meters, describe_period, hidden_junctions
 
 _MOST_ROWS = 40
@@ -77,7 +77,12 @@ def _line_table(branches: Sequence[Branch]) -> Table:
             np.atleast_2d(each).diagonal() for each in (branch.r_ohm, branch.x_ohm, branch.r_sd, branch.x_sd)
         )
         notes = [f"phases {branch.phases}, self"] * bool(branch.phases) + ["doubtful"] * branch.doubtful
-        if branch.ratio and branch.ratio_sd is not None:
+        if isinstance(branch, Section):
+            notes += [branch.kind] * (branch.kind in ("switch", "regulator"))
+            notes += ["partly unknown"] * (branch.partly_unknown and branch.kind != "regulator")
+        if isinstance(branch, Section) and branch.ratios:
+            notes.append("now at " + ", ".join(f"{phase} {ratio:.4f}" for phase, ratio in branch.ratios.items()))
+        elif branch.ratio and branch.ratio_sd is not None:
             notes.append(f"ratio {plus_minus(branch.ratio, branch.ratio_sd)} at {branch.shift_deg:.1f}°")
         cells = ("\n".join(map(plus_minus, *each)) for each in ((r, r_sd), (x, x_sd)))
         table.add_row(branch.from_bus, branch.to_bus, *cells, ", ".join(notes))

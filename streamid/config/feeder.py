@@ -125,7 +125,8 @@ class FeederConfig(Section, frozen=True, kw_only=True):
         require(self.estimate_every > 0, "estimate_every", "more than 0s")
         require(self.half_life is None or self.half_life >= 10 * self.window, "half_life", "at least ten windows")
         require((self.rank or 0) <= nodes, "rank", f"at most the number of nodes, {nodes}")
-        require(not self.model or self.phases != "abc", "model", "no model, with phases = 'abc'")
+        is_balanced = self.model and not self.model.lower().endswith(".dss")
+        require(not is_balanced or self.phases != "abc", "model", "an OpenDSS model (.dss), with phases = 'abc'")
         self._check_buses()
         self._check_regulators()
 

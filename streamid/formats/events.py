@@ -5,7 +5,7 @@ from typing import Literal
 import msgspec
 
 Lines = list[tuple[str, str]]
-FaultKind = Literal["silent", "reversed", "frozen", "zero", "ratio", "clock", "erratic"]
+FaultKind = Literal["silent", "reversed", "frozen", "zero", "ratio", "clock", "erratic", "phases"]
 
 
 class _Event(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):

@@ -56,6 +56,7 @@ class Section(Branch, frozen=True):
 
     kind: SectionKind = "line"
     ratios: dict[str, float] | None = None  # a regulator's output over its input in the newest window, by phase
+    passes_zero_sequence: bool | None = None  # of a three-phase transformer: it does unless a winding is in delta
     partly_unknown: bool = False  # whether no data can tell some of its impedance, as its error bars then say
 
 
@@ -96,6 +97,15 @@ class OperatingPoint:
 
 
 @dataclass(frozen=True)
+class Shunt:
+    """The siemens from a node to earth that draw its shunts' mean current: line charging, and capacitors."""
+
+    g: float
+    b: float
+    sd: float
+
+
+@dataclass(frozen=True)
 class Difference:
     """Between the estimate and the model on file."""
 
@@ -133,6 +143,7 @@ class Result:
     source: str | None = None
     meters: dict[str, MeterKind] = field(default_factory=dict)  # by bus: the current that it sees, if any
     unmetered_share: float | None = None  # of the load; None if no meter sees the source's current
+    shunts: dict[str, Shunt] = field(default_factory=dict)  # by node; none beside unmetered load
     merged: dict[str, str] = field(default_factory=dict)  # for a bus at a switch or regulator, the one it counts as in Y
 
     @property
@@ -167,6 +178,7 @@ class Result:
                 "merged": self.merged,
                 "branches": [] if "branches" in omit else self.branches,
                 "sections": [] if "sections" in omit else self.sections,
+                "shunts": {} if "sections" in omit else self.shunts,
                 "channels": {} if "channels" in omit else self.channels,
                 "events": self.events,
                 "operating_point": self.operating_point,

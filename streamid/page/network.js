@@ -73,7 +73,7 @@ function networkDiagram(result, branches) {
   const lines = branches.map((branch) => {
     const [[x1, y1], [x2, y2]] = [xy(branch.from), xy(branch.to)].sort((a, b) => a[0] - b[0]);
     const d = tree.has(branch) ? `M${x1} ${y1}V${y2}H${x2}` : `M${x1} ${y1}Q${(x1 + x2) / 2 + 12} ${Math.max(y1, y2) + 34} ${x2} ${y2}`;
-    const kinds = [branch.doubtful && "doubtful", differing.has(branch) && "differs", branch.ratio && "transformer"].filter(Boolean);
+    const kinds = [branch.doubtful && "doubtful", differing.has(branch) && "differs", branch.kind ?? (branch.ratio && "transformer")].filter(Boolean);
     const tip = `${branch.from}–${branch.to}: R ${plusMinus(first(branch.r_ohm), first(branch.r_sd))} Ω, X ${plusMinus(first(branch.x_ohm), first(branch.x_sd))} Ω`;
     return el("path", { d, class: ["branch", ...kinds].join(" ") }, el("title", {}, tip));
   });

@@ -17,6 +17,8 @@ function networkWithKey(diagram) {
     [".faulty", "Red: a faulty sensor."],
     [".doubtful", "Dashed: doubtful."],
     [".transformer", "Thick: a transformer."],
+    [".regulator", "Thick and blue: a step regulator."],
+    [".switch", "Dotted: a closed switch or a jumper."],
     [".differs", "Orange: unlike the model on file."],
   ];
   const drawn = marks.filter(([selector]) => diagram.querySelector(selector));
@@ -30,12 +32,20 @@ function lineTable(branches) {
     branch.phases
       ? branch[value].map((row, p) => el("div", {}, row.map((each, q) => plusMinus(each, branch[deviation][p][q])).join(";  ")))
       : plusMinus(branch[value], branch[deviation]);
-  const error = (branch) => Math.hypot(first(branch.r_sd), first(branch.x_sd)) / ohms(branch);
+  const isIdeal = (branch) => branch.kind === "switch" || branch.kind === "regulator";
+  const error = (branch) => (isIdeal(branch) ? null : Math.hypot(first(branch.r_sd), first(branch.x_sd)) / ohms(branch));
+  const ratio = (branch) =>
+    branch.ratios
+      ? `now at ${Object.entries(branch.ratios).map(([phase, each]) => `${phase} ${each.toFixed(4)}`).join(", ")}`
+      : branch.ratio && `ratio ${plusMinus(branch.ratio, branch.ratio_sd)} at ${branch.shift_deg.toFixed(1)}°`;
   const notes = (branch) =>
-    [branch.phases, branch.ratio && `ratio ${plusMinus(branch.ratio, branch.ratio_sd)} at ${branch.shift_deg.toFixed(1)}°`, branch.doubtful && "doubtful"]
+    [branch.phases, isIdeal(branch) ? branch.kind : branch.partly_unknown && "partly unknown", ratio(branch), branch.doubtful && "doubtful"]
       .filter(Boolean)
       .join(", ");
-  const bar = (branch) => [el("meter", { max: 4, value: 4 + Math.log10(error(branch)), "aria-hidden": "true" }), ` ${percent(error(branch))}`];
+  const bar = (branch) =>
+    error(branch) === null || error(branch) > 1
+      ? "–"
+      : [el("meter", { max: 4, value: 4 + Math.log10(error(branch)), "aria-hidden": "true" }), ` ${percent(error(branch))}`];
   const seen = ({ smallest_change: share }) => (share === null ? "–" : share > 1 ? "over 100 %" : percent(share));
   const columns = [
     ["From", (branch) => branch.from],

@@ -5,14 +5,13 @@ they leave unexplained is put down to the sections' impedances.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from streamid.arrays import Mask, Real
 from streamid.errors import listed
 from streamid.formats.result import Difference, Result
-from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, switched, wrong_tap
+from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, sigmas_of, switch_positions, wrong_tap
 from streamid.planning.model_file import PlanningModel
 from streamid.planning.model_sections import ModelSections, Reduced
 from streamid.planning.temperature import ON_FILE
@@ -32,7 +31,8 @@ def compare_sections(result: Result, model: PlanningModel) -> Comparison | None:
     for _ in range(_MOST_SWITCHINGS):
         if not (rivals := _best_switchings(tree, now)):
             break
-        found, now = [*found, *_switch_positions(model, now, rivals)], rivals[0]
+        gain = _squares(now).sum() - _squares(rivals[0]).sum()
+        found, now = [*found, *switch_positions(model, now.closed, [each.closed for each in rivals], gain)], rivals[0]
     found += [*_wrong_sections(tree, now), *_wrong_vertices(tree, now), *_wrong_taps(tree, now)]
     return Comparison(sorted(found, key=lambda each: -each.sigmas), now.common.celsius if now.common.lines else None)
 
@@ -72,26 +72,10 @@ def _switchings(tree: ModelSections, closed: Mask) -> Iterator[Mask]:
             yield closed ^ np.isin(every, (k, other))
 
 
-def _switch_positions(model: PlanningModel, now: Reduced, rivals: list[Reduced]) -> Iterator[Difference]:
-    """What the best of these states has closed and opened. An element with a switch is the likelier to be open."""
-    sigmas = _sigmas(max(_squares(now).sum() - _squares(rivals[0]).sum(), SIGNIFICANT))
-    for was_closed in (False, True):
-        toggled = np.array([(each.closed != now.closed) & (now.closed == was_closed) for each in rivals])
-        if toggled[0].any():
-            elements = [model.elements[k] for k in dict.fromkeys(np.nonzero(toggled)[1].tolist())]
-            elements.sort(key=lambda each: not each.has_switch)
-            names, (kind, text) = [each.name for each in elements], switched(replace(elements[0], closed=was_closed))
-            subject = f"one of {', '.join(names)}" if len(names) > 1 else names[0]
-            a, b = (model.buses[end] for end in elements[0].ends)
-            yield Difference(
-                kind, (a, b), names, sigmas, f"{subject} {text}, which explains the tree between the meters"
-            )
-
-
 def _wrong_sections(tree: ModelSections, now: Reduced) -> Iterator[Difference]:
     celsius = round(now.common.celsius)
     for k in np.flatnonzero(now.of_sections > SIGNIFICANT).tolist():
-        ends, sigmas = (tree.vertices[tree.parent[k]], tree.vertices[k]), _sigmas(now.of_sections[k])
+        ends, sigmas = (tree.vertices[tree.parent[k]], tree.vertices[k]), sigmas_of(now.of_sections[k])
         subject, found = f"the section {'–'.join(ends)}", f"{in_ohms(tree.z[k])} in the grid"
         if names := _names(tree, now.shares[k]):
             warmed = f", which is {in_ohms(now.expected[k])} at {celsius} °C" if celsius != ON_FILE else ""
@@ -106,13 +90,14 @@ def _wrong_vertices(tree: ModelSections, now: Reduced) -> Iterator[Difference]:
         meters = listed(tree.meters[each] for each in np.flatnonzero(tree.pairs[k].any(axis=0)))
         names = _names(tree, now.shares[tree.parent == k].max(axis=0))
         text = f"the paths to {meters} part at {tree.vertices[k]} in the grid, but elsewhere on file, {_UNEXPLAINED}"
-        yield Difference("missing", None, names, _sigmas(now.of_vertices[k]), text)
+        yield Difference("missing", None, names, sigmas_of(now.of_vertices[k]), text)
 
 
 def _wrong_taps(tree: ModelSections, now: Reduced) -> Iterator[Difference]:
     for section, shares in zip(tree.sections, now.shares, strict=True):
         inside = [tree.model.elements[k] for k in np.flatnonzero(shares > _CARRIES)]
         transformers, ratio, deviation = [e for e in inside if e.kind == "transformer"], section.ratio, section.ratio_sd
+        ratio = None if section.kind == "regulator" else ratio  # whose taps may stand anywhere
         if len(transformers) == 1 and ratio and deviation and abs(ratio - abs(transformers[0].ratio)) > 4 * deviation:
             yield wrong_tap(transformers[0], ratio, deviation)
 
@@ -122,7 +107,3 @@ def _names(tree: ModelSections, shares: Real) -> list[str]:
     parts = shares / np.abs([each.y for each in tree.model.elements])
     inside = (shares > _CARRIES) | (parts > _CARRIES * parts.sum() + 1e-9)
     return [tree.model.elements[k].name for k in np.argsort(-parts) if inside[k]]
-
-
-def _sigmas(chi_square: float) -> float:
-    return round(float(np.sqrt(chi_square)), 1)

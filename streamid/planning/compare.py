@@ -12,6 +12,7 @@ import numpy as np
 
 from streamid.errors import StreamidError
 from streamid.formats.result import Difference, Result
+from streamid.planning.by_phases import compare_phases
 from streamid.planning.by_sections import compare_sections
 from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, switched, wrong_tap
 from streamid.planning.fit import Linearised, Problem, State
@@ -43,8 +44,8 @@ def comparison(result: Result, model: PlanningModel) -> Comparison:
     if result.y is None or not result.branches:
         raise StreamidError("the result has no lines to compare")
     if result.branches[0].phases:
-        raise StreamidError("a three-phase result cannot be compared with a balanced model")
-    if result.has_unmetered_load and (by_sections := compare_sections(result, model)):
+        return compare_phases(result, model)
+    if (result.has_unmetered_load or any(each.kind == "regulator" for each in result.sections)) and (by_sections := compare_sections(result, model)):
         return by_sections
     measured = model.find(result.nodes)
     elements, taps = list(model.elements), []

@@ -1,10 +1,14 @@
 """What both ways of comparing share: when a difference counts, and how it is worded."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
 
+import numpy as np
+
+from streamid.arrays import Mask
 from streamid.formats.result import Difference
-from streamid.planning.model_file import Element
+from streamid.planning.model_file import Element, PlanningModel
 
 SIGNIFICANT = 40  # of χ² with two degrees of freedom, which chance gives an element once in 5e8 times
 CLOSE = 20  # an explanation that leaves no more than this above the best is a candidate too
@@ -23,6 +27,24 @@ def switched(element: Element) -> tuple[Literal["open", "closed", "extra"], str]
     if element.has_switch:
         return "open", "is closed on file, but open"
     return "extra", "is on file, but open or not there"
+
+
+def switch_positions(model: PlanningModel, before: Mask, rivals: list[Mask], gain: float) -> Iterator[Difference]:
+    """What the first of these states has closed and opened. An element with a switch is the likelier to be open."""
+    for was_closed in (False, True):
+        toggled = np.array([(each != before) & (before == was_closed) for each in rivals])
+        if toggled[0].any():
+            elements = [model.elements[k] for k in dict.fromkeys(np.nonzero(toggled)[1].tolist())]
+            elements.sort(key=lambda each: not each.has_switch)
+            names, (kind, text) = [each.name for each in elements], switched(replace(elements[0], closed=was_closed))
+            subject = f"one of {', '.join(names)}" if len(names) > 1 else names[0]
+            a, b = (model.buses[end] for end in elements[0].ends)
+            text = f"{subject} {text}, which explains the tree between the meters"
+            yield Difference(kind, (a, b), names, sigmas_of(max(gain, SIGNIFICANT)), text)
+
+
+def sigmas_of(chi_square: float) -> float:
+    return round(float(np.sqrt(chi_square)), 1)
 
 
 def wrong_tap(element: Element, ratio: float, deviation: float) -> Difference:

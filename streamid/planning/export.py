@@ -15,6 +15,7 @@ from streamid.errors import needs_extra
 from streamid.formats.result import Result
 from streamid.formats.tables import as_text
 from streamid.planning.circuit import circuit_of
+from streamid.planning.dss_export import write_dss
 
 
 def to_pandapower(result: Result) -> Any:
@@ -97,6 +98,7 @@ def _write_numpy(result: Result, path: Path) -> None:
 
 WRITERS: dict[str, Callable[[Result, Path], None]] = {
     ".json": _write_pandapower,
+    ".dss": write_dss,
     ".m": _write_matpower,
     ".csv": _write_csv,
     ".mtx": _write_matrix_market,

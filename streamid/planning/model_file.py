@@ -7,10 +7,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from streamid.arrays import Complex, Mask
 from streamid.errors import StreamidError, listed, needs_extra, quoted
 from streamid.planning.temperature import ALPHA
 
 _SWITCH_OHMS = 1e-6
+
+
+@dataclass(frozen=True)
+class Phased:
+    """An element in three phases: V_far = ratio V_near − z f, with matrices over a, b and c."""
+
+    phases: Mask
+    z: Complex
+    ratio: Complex
+    is_regulator: bool
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,7 @@ class Element:
     ratio: complex = 1
     tap: tuple[float, float] | None = None  # its position, and the share by which one step changes the ratio
     alpha: float = ALPHA  # per kelvin, the share by which the resistance rises from its value at 20 °C
+    phased: Phased | None = None
 
     @property
     def ohms_per_kelvin(self) -> float:
@@ -37,8 +49,10 @@ class PlanningModel:
     buses: list[str]
     aliases: dict[str, int]
     elements: list[Element]
+    ignores_case: bool = False  # as OpenDSS does. The aliases are then in lower case.
 
     def find(self, names: Sequence[str]) -> list[int]:
+        names = [name.lower() for name in names] if self.ignores_case else names
         if missing := [name for name in names if name not in self.aliases]:
             raise StreamidError(
                 f"the model has no single bus named {listed(map(quoted, missing))}"

@@ -12,7 +12,7 @@ from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.regulators import Regulator
-from streamid.formats.result import Branch, Section, SectionKind
+from streamid.formats.result import Branch, Section, SectionKind, Shunt
 from streamid.tracking import thresholds
 from streamid.tracking.setup import Setup
 
@@ -40,12 +40,27 @@ class Lines:
             fields, own = self._fields(k), {"kind": self._kind(k), "partly_unknown": bool(self.partly_unknown[k])}
             ends = network.pairs[k] if network.regulators[k] else np.sort(network.pairs[k])
             taps = self._taps(fit.regulators[k]) if network.regulators[k] else {}
+            if own["kind"] == "transformer" and network.conductors[k].sum() == 3:
+                own["passes_zero_sequence"] = bool(abs(network.ratio[k, 0].sum()) > 1.5)
             sections.append(Section(*(self.names[end] for end in ends), **fields | own | taps))
             if fit.reduction.direct[k]:
                 a, b = sorted(fit.uncertainty.place[ends].tolist())
                 branches[a, b] = Branch(self.names[a], self.names[b], **fields)
         branches |= dict(_around_junctions(self.setup, fit))
         return sections, [branches[pair] for pair in sorted(branches)]
+
+    def shunts(self) -> dict[str, Shunt]:
+        model, layout, shunts = self.fit.model, self.setup.layout, {}
+        volts = layout.by_phase(self.fit.point.problem.present[layout.nodes :])
+        each_term = layout.matrices(np.eye(len(layout.basis)) + 0j)
+        for node, bus, phase in zip(self.setup.nodes, layout.bus_of, layout.phase_of, strict=True):
+            if not model.ports.unmetered and volts[bus, phase]:
+                slopes = each_term[:, phase] @ volts[bus] / volts[bus, phase] * layout.terms_of(layout.phases[bus])
+                slopes /= abs(layout.base[bus]) ** 2
+                where = model.spans.shunts.start + len(slopes) * bus + np.arange(len(slopes))
+                y, deviation = slopes @ model.network.shunt[bus], self.fit.uncertainty.deviations(slopes, where)[1]
+                shunts[node] = Shunt(float(y.real), float(y.imag), float(deviation))
+        return shunts
 
     def _fields(self, k: int) -> dict[str, Any]:
         fit, network, terms = self.fit, self.fit.model.network, self.fit.model.network.z.shape[1]
@@ -69,7 +84,7 @@ class Lines:
         layout = self.setup.layout
         near, far = layout.by_phase(np.eye(layout.nodes) + 0j)[layout.regulators[regulator.section]]
         errors = self.fit.uncertainty.deviations((far - near)[regulator.phases], layout.nodes + np.arange(layout.nodes))
-        return {"ratios": ratios, "ratio": float(np.mean([*ratios.values()])), "ratio_sd": float(errors[0].max())}
+        return {"ratios": ratios, "ratio": float(np.mean([*ratios.values()])), "ratio_sd": float(errors[0].max()), "shift_deg": 0.0}
 
 
 def _vertex_names(setup: Setup, network: Network) -> list[str]:

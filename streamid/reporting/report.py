@@ -62,6 +62,7 @@ def report(view: View) -> Result:
         unmetered_share=unmetered_share(problem) if ports else None,
         junctions=[bus for bus in junctions if setup.config.of(bus).injection != "unmetered"],
         merged=lines.merged if lines else {},
+        shunts=lines.shunts() if lines else {},
         branches=branches,
         sections=sections,
         period=_period(view) if fit else None,

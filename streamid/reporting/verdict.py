@@ -1,6 +1,7 @@
 """A result's status, and the reasons for it in an operator's words."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -9,11 +10,13 @@ from scipy.sparse.csgraph import connected_components
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import SETTLING
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
 from streamid.reporting.branches import Lines
+from streamid.reporting.diagnosis import crossed_currents, undeclared_regulators
 from streamid.reporting.meters import Finding, astray, with_unmetered_load
 from streamid.tracking import thresholds
 from streamid.tracking.feeder import HELD_UP_WINDOWS, View
@@ -28,6 +31,7 @@ _FAULTS: dict[FaultKind, str] = {
     "ratio": "off by a steady ratio",
     "clock": "turned in phase, as by a drifting clock,",
     "erratic": "at odds with the other channels, or next to an unmetered load,",
+    "phases": "labelled with another phase",
 }
 
 
@@ -41,6 +45,7 @@ def verdict(view: View, dense: DenseEstimates | None, lines: Lines | None) -> tu
     """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
     findings = [*_of_the_feed(view), *(_of_the_fit(view, lines) if lines else _without_a_fit(view, dense))]
     if any(status != "ok" for status, _ in findings):
+        findings[:0] = _lacking_settings(view) if not lines or lines.fit.misfit else ()
         findings += _likely_causes(view)
     order: list[Status] = ["unreliable", "collecting", "ok"]
     findings.sort(key=lambda finding: order.index(finding[0]))
@@ -70,6 +75,9 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
             yield "ok", f"{what}; its readings are corrected"
         else:
             yield "collecting", f"{what}; Y is held as it was learned, and a change at that bus could go unseen"
+    labelled = view.setup.config.nodes
+    if wrong := [f"{node} is on phase {'abc'[k]}" for node, k in zip(labelled, view.phases, strict=True) if view.setup.config.phases == "abc" and node[-1] != "abc"[k]]:
+        yield "ok", f"by the angles of the other meters, {listed(wrong, 9)}; the result has the true phases"
     if progress.t_end is None:
         worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
         yield "collecting", "no window has closed yet" + "".join(f"; dropped {text}" for text in worst)
@@ -86,7 +94,7 @@ def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
     buses, channels, misfit = view.setup.config.buses, view.setup.channels, fit.misfit
     if len(misfit.unexplained):
         place = listed(buses[bus] for bus in misfit.unexplained)
-        causes = "the grid has changed within the data, a sensor is faulty, or there is a regulator"
+        causes = "the grid has changed within the data, a sensor is faulty, or a regulator is not named in `regulated_from`"
         causes += "; or a current in the line is not named as `through`" * bool(fit.model.ports.unmetered)
         yield "unreliable", f"the voltages near {place} follow the currents as no network of lines does: {causes}"
     for channel in misfit.noisy[:5]:
@@ -178,6 +186,23 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
     else:
         advice = "check the channels' names, signs and ratios"
         yield "unreliable", f"the fit of the lines did not converge: {advice}"
+
+
+def _lacking_settings(view: View) -> list[Finding]:
+    setup, found = view.setup, list[str]()
+    buses, amperes = setup.config.buses, view.problem.moments.rms[: setup.layout.nodes] * ~setup.layout.through
+    with suppress(Diverged), watched():
+        for near, far in undeclared_regulators(view.problem) if is_enough(view.problem) else ():
+            found.append(
+                f"there seems to be a regulator from {buses[near]} to {buses[far]}: if so, give {buses[far]} the setting"
+                f' regulated_from = "{buses[near]}", and if not, check the ratios of their voltages'
+            )
+        for node, phase in crossed_currents(view.problem) if is_enough(view.problem) else ():
+            found.append(f"{setup.channels[node]} flows in phase {'abc'[phase]}: name that channel as the current of that phase")
+    if setup.layout.regulated[amperes.argmax()] and amperes.any():
+        bus = buses[setup.layout.bus_of[amperes.argmax()]]
+        found = [f"{bus} has the largest current, as the source would: its regulated_from may be the wrong way round"]
+    return [("unreliable", text) for text in found[:6]]
 
 
 def _likely_causes(view: View) -> Iterator[Finding]:

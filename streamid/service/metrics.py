@@ -122,6 +122,17 @@ class Metrics(Collector):
             "Share of the load that has no meter of its own.",
             lambda w: result(w).unmetered_share,
         )
+        yield _family(
+            "regulator_ratio",
+            "A step regulator's output voltage over its input, in the newest window of the last result.",
+            ["feeder", "bus", "phase"],
+            (
+                ([worker.name, section.to_bus, phase], ratio)
+                for worker in self._roster.workers.values()
+                for section in result(worker).sections
+                for phase, ratio in (section.ratios or {}).items()
+            ),
+        )
         yield self._each(
             "admittance_change_ratio",
             "Change of Y since the result before.",

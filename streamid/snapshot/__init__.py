@@ -5,15 +5,19 @@ Any change to the schema other than a new field with a default needs a new versi
 tests/samples.
 """
 
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from hashlib import blake2b
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from streamid.config import FeederConfig
 from streamid.errors import StreamidError, quoted
 from streamid.snapshot import convert, migration, schema
 from streamid.tracking.feeder import Feeder
+from streamid.tracking.setup import Setup
 
 VERSION = 3
 _MAGIC = b"streamid state\n"
@@ -41,7 +45,8 @@ def check(snapshot: bytes) -> tuple[int, dict[str, Any]]:
 
 
 def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
-    feeder, (version, data) = Feeder(name, config), check(snapshot)
+    version, data = check(snapshot)
+    feeder = Feeder(name, _with_regulators(config, data.get("regulators", ())))
     for key, now in feeder.setup.identity.items():
         if (was := data["identity"].get(key, "")) != now:
             same = next((k for k, (a, b) in enumerate(zip(was, now, strict=False)) if a != b), min(len(was), len(now)))
@@ -54,7 +59,19 @@ def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
             convert.restore(feeder, msgspec.convert(data, schema.Snapshot, dec_hook=schema.decode))
     except msgspec.ValidationError as error:
         raise StreamidError(f"it cannot be read: {error}") from None
+    if feeder.setup.config.regulators != config.regulators:
+        feeder.tracker.change_setup(Setup(name, config, feeder.setup.phases))
     return feeder
+
+
+def _with_regulators(config: FeederConfig, regulators: Iterable[Sequence[str]]) -> FeederConfig:
+    """The configuration as it was when the snapshot's fits were made."""
+    near_of = {far: near for near, far in regulators if near in config.buses}
+    changed = [bus for bus in config.buses if config.of(bus).regulated_from != near_of.get(bus)]
+    before = {bus: replace(config.of(bus), regulated_from=near_of.get(bus)) for bus in changed}
+    with suppress(ValueError):  # Then other settings differ too, which is reported.
+        return replace(config, bus=config.bus | before)
+    return config
 
 
 def _digest(body: bytes | memoryview) -> bytes:

@@ -18,6 +18,7 @@ from streamid.tracking.epoch import Epoch
 from streamid.tracking.feeder import Feeder, Tally
 from streamid.tracking.journal import Journal
 from streamid.tracking.knowledge import Knowledge
+from streamid.tracking.labels import Labels
 from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
 from streamid.tracking.states import Learning, Monitoring, Relearning, State, Suspecting
@@ -50,11 +51,18 @@ def stored(feeder: Feeder) -> schema.Snapshot:
         revision=feeder.tracker.revision,
         capacitor_steps=known.banks,
         rival=_stored_epoch(known.rival) if known.rival else None,
+        regulators=feeder.setup.config.regulators,
+        true_phases=known.labels.phases,
+        true_phases_since=known.labels.since,
     )
 
 
 def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     setup, (windows, *line), (*arrays, faults) = feeder.setup, astuple(data.timeline), astuple(data.channels)
+    labels = feeder.tracker.known.labels
+    if data.true_phases is not None and data.true_phases_since is not None:
+        labels = Labels(labels.layout, data.true_phases, data.true_phases_since)
+        setup = setup if (labels.present == setup.phases).all() else Setup(setup.name, setup.config, labels.present)
     opened = {
         k: Window(k, w.opened, w.touched, w.readings, [Frames(*astuple(part)) for part in w.parts])
         for k, w in windows.items()
@@ -65,7 +73,7 @@ def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
     channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}
     rival = _epoch(setup, data.rival) if data.rival else None
-    known = Knowledge(setup, channels, _epoch(setup, data.epoch), data.capacitor_steps, rival, data.error_history)
+    known = Knowledge(setup, labels, channels, _epoch(setup, data.epoch), data.capacitor_steps, rival, data.error_history)
     feeder.tracker = Tracker(known, _state(data.state), data.revision)
 
 

@@ -176,6 +176,9 @@ class Snapshot(Struct):
     revision: int
     capacitor_steps: Array
     rival: Epoch | None = None
+    regulators: list[tuple[str, str]] = []  # that the fits were made with
+    true_phases: Array | None = None  # of each configured node,
+    true_phases_since: Array | None = None  # and when that was found
 
 
 def encode(value: object) -> object:

@@ -1,10 +1,11 @@
 """One feeder's state. The daemon, `identify` and the library all drive this object."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
-from streamid.arrays import Complex, Real
+from streamid.arrays import Complex, Index, Real
 from streamid.config import FeederConfig
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
@@ -49,6 +50,7 @@ class View:
     problem: Problem
     model: Model | None  # the last scheduled fit
     corrections: Complex  # of each channel's readings
+    phases: Index  # that each of the configured nodes is truly on
     unbalance: float
     windows: int
     t_start: float | None
@@ -76,13 +78,16 @@ class Tally:
 
 class Feeder:
     def __init__(self, name: str, config: FeederConfig) -> None:
-        self.setup = Setup(name, config)
+        self.tracker = Tracker.fresh(Setup(name, config))
         self.sources = self.setup.mapping.sources
         self.drops = Drops()
         busiest = sum(max(map(len, choices)) for choices in self.setup.mapping.choices)  # readings in a frame
         self.timeline = Timeline(config.window, config.lateness, config.jitter, busiest, self.drops)
-        self.tracker = Tracker.fresh(self.setup)
         self.tally = Tally(np.zeros(len(self.setup.channels)))
+
+    @property
+    def setup(self) -> Setup:
+        return self.tracker.known.setup
 
     @property
     def t_end(self) -> float | None:
@@ -97,7 +102,9 @@ class Feeder:
         return self._absorb(self.timeline.flush())
 
     def progress(self) -> Progress:
-        known = self.tracker.known
+        known, labels = self.tracker.known, self.tracker.known.labels
+        nodes = labels.order[: len(labels.phases)]
+        relabelled = {len(nodes) + k: Fault("phases", labels.since[n], True) for k, n in compress(enumerate(nodes), labels.wrong[nodes])}
         return Progress(
             messages=self.timeline.messages,
             windows=self.tally.windows,
@@ -107,7 +114,7 @@ class Feeder:
             t_end=self.t_end,
             completeness=self.tally.completeness,
             drops=self.drops.copy(),
-            faults=known.channels.faults.copy(),
+            faults=relabelled | known.channels.faults,
             events=known.journal.counts.copy(),
             revision=self.tracker.revision,
         )
@@ -127,6 +134,7 @@ class Feeder:
             unbalance=self.tally.unbalance,
             model=epoch.model,
             corrections=known.channels.corrections.copy(),
+            phases=known.labels.phases.copy(),
             windows=windows,
             t_start=epoch.remembered_since or epoch.t_start or (more[0].t if more else None),
             t_latest=latest.t if latest else None,

@@ -10,7 +10,7 @@ from streamid.arrays import Complex, Mask, Real
 from streamid.errors import listed
 from streamid.estimation.refined.fit import Fit, remember
 from streamid.estimation.refined.model import Model
-from streamid.formats.events import FaultKind, TopologyChange, describe_lines
+from streamid.formats.events import FaultKind, SensorFault, SensorRecovered, TopologyChange, describe_lines
 from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline
 from streamid.tracking.changes import Named, named, new_path
@@ -19,6 +19,7 @@ from streamid.tracking.diagnosis import Diagnosis
 from streamid.tracking.epoch import Epoch
 from streamid.tracking.evidence import Evidence
 from streamid.tracking.journal import Journal
+from streamid.tracking.labels import Labels
 from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
 
@@ -29,6 +30,7 @@ _FIRST_REFIT = 4  # tuples after a change
 @dataclass
 class Knowledge:
     setup: Setup
+    labels: Labels
     channels: ChannelStates
     epoch: Epoch
     banks: Real  # for each shunt parameter, the largest step that a capacitor has made it take
@@ -39,6 +41,7 @@ class Knowledge:
     def none(cls, setup: Setup) -> Self:
         return cls(
             setup,
+            Labels.trusted(setup.layout),
             ChannelStates.healthy(Journal(setup)),
             Epoch.empty(setup),
             np.zeros(setup.layout.buses * len(setup.layout.basis)),
@@ -57,6 +60,31 @@ class Knowledge:
     def is_sparse(self) -> bool:
         """Whether the baseline has unmetered load."""
         return bool(self.epoch.baseline and self.baseline.model.ports.unmetered)
+
+    def by_true_phases(self, sample: Sample) -> Sample:
+        """The tuple with each meter's channels in the order of the phases that they are on."""
+        labels, setup, nodes = self.labels, self.setup, self.setup.layout.nodes
+        if setup.config.phases != "abc" or not setup.config.tracking:
+            return sample
+        faulty = [channel for channel in self.channels.excluded if self.channels.faults[channel].kind != "silent"]
+        for node in labels.update(sample.z[nodes:], sample.t, setup.layout.bus_of_channel[faulty], not self.epoch.model):
+            channel = setup.config.channel_names[nodes + node]
+            if labels.wrong[node]:
+                self.journal.record(SensorFault, sample.t, channel=channel, fault="phases")
+            else:
+                self.journal.record(SensorRecovered, sample.t, channel=channel)
+        if (labels.present != setup.phases).any():
+            self.change_setup(Setup(setup.name, setup.config, labels.present))
+        if not labels.wrong.any():
+            return sample
+        return replace(sample, z=sample.z[labels.order], magnitude=sample.magnitude[labels.order])
+
+    def change_setup(self, setup: Setup) -> None:
+        """The moments hold under any phases and regulators. What was fitted to them does not."""
+        self.setup = self.journal.setup = setup
+        unfitted = Epoch.empty(setup)
+        self.epoch = replace(unfitted, moments=self.epoch.moments, held=self.epoch.held, t_start=self.epoch.t_start, outliers=self.epoch.outliers)
+        self.rival = None
 
     def evidence(self, before: Sample, suspects: Sequence[Sample]) -> Evidence:
         channels = self.channels

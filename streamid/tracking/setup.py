@@ -5,25 +5,29 @@ from functools import cached_property
 
 import numpy as np
 
-from streamid.arrays import Index, Real
+from streamid.arrays import Index, Mask, Real
 from streamid.config import FeederConfig
 from streamid.estimation.refined.layout import Layout
 from streamid.windows.mapping import ChannelMap
 
 
 class Setup:
-    def __init__(self, name: str, config: FeederConfig) -> None:
-        self.name, self.config = name, config
+    def __init__(self, name: str, config: FeederConfig, phases: Mask | None = None) -> None:
+        """`phases` (bus, phase) are those that the buses truly have, if the meters' labels are wrong."""
+        self.name, self.config, names = name, config, ("a", "b", "c") if config.phases == "abc" else ("",)
+        labelled = np.array([[each in config.phases_of(bus) for each in names] for bus in config.buses])
+        self.phases: Mask = labelled if phases is None else phases
+        self._nodes = [(config.buses[bus], names[phase]) for bus, phase in np.argwhere(self.phases)]
 
     @property
     def identity(self) -> dict[str, str]:
         """The settings that give the stored numbers their meaning. A state cannot be used under others."""
-        buses = json.dumps(self.nodes, ensure_ascii=False)
+        buses = json.dumps(self.config.nodes, ensure_ascii=False)
         return {"buses": buses, "window": f"{self.config.window:.9g}s", "channels": self.mapping.description}
 
     @cached_property
     def nodes(self) -> list[str]:
-        return self.config.nodes
+        return [f"{bus}.{phase}" if phase else bus for bus, phase in self._nodes]
 
     def named(self, pairs: Index) -> list[tuple[str, str]]:
         return [(self.config.buses[a], self.config.buses[b]) for a, b in sorted(pairs.tolist())]
@@ -31,7 +35,7 @@ class Setup:
     @cached_property
     def channels(self) -> tuple[str, ...]:
         """The entries of Z = (I, V), whichever channels they are formed from."""
-        return self.config.channel_names
+        return tuple(f"{bus}.{kind}{phase}" for kind in "iv" for bus, phase in self._nodes)
 
     @cached_property
     def mapping(self) -> ChannelMap:
@@ -39,9 +43,7 @@ class Setup:
 
     @cached_property
     def layout(self) -> Layout:
-        config = self.config
-        names = "abc" if config.phases == "abc" else ("",)
-        phases = np.array([[each in config.phases_of(bus) for each in names] for bus in config.buses])
+        config, phases = self.config, self.phases
         metered = np.array(
             [config.of(bus).injection != "unmetered" or config.of(bus).has_through for bus in config.buses]
         )
@@ -52,7 +54,7 @@ class Setup:
     def _sensors(self) -> tuple[Real, Real]:
         """A sum of channels has the class of the worst. Its noise is configured under its own name, or learned."""
         config, classes, noise = self.config, [], []
-        for name, choices in zip(self.channels, self.mapping.choices, strict=True):
+        for name, choices in zip(config.channel_names, self.mapping.choices, strict=True):
             own = [config.channels[each] for each in (name, *choices[0]) if each in config.channels]
             classes.append(
                 max(

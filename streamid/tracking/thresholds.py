@@ -54,6 +54,7 @@ RECENT_PROOF = 720  # tuples within which they show most changes, and for which 
 
 # Channels.
 SILENT_WINDOWS, SILENT_FRAMES = 2, 8  # that a channel must both have missed to be silent
+PHASE_ANGLE = 0.4  # radians, within which a voltage is on a phase. Lines turn it by far less, and a label by 2.1.
 RECOVERY_PROOF = 6  # tuples that a faulty channel must fit again
 STEADY = 0.6  # of the drift that raises an alarm, below which a clock stands still. The gap keeps it from flapping.
 LONGEST_HOLD = 120  # windows for which a channel is excluded before the model is doubted too

@@ -39,8 +39,8 @@ class Tracker:
 
     def push(self, sample: Sample) -> bool:
         """Take the next window's tuple, and say whether it could be looked at."""
-        before, channels, missing = self._summary(), self.known.channels, np.isnan(sample.z).nonzero()[0]
-        pending = self.pending
+        before, sample, pending = self._summary(), self.known.by_true_phases(sample), self.pending
+        channels, missing = self.known.channels, np.isnan(sample.z).nonzero()[0]
         channels.listen(sample, missing)
         if pending and channels.excluded:  # They are complete, and would otherwise be lost.
             self.known.epoch.add(pending)
@@ -53,6 +53,12 @@ class Tracker:
             self.state = advance(self.state, corrected, self.known)
         self.revision += before != self._summary()
         return usable
+
+    def change_setup(self, setup: Setup) -> None:
+        """Carry on with the same tuples under other regulators."""
+        self.known.epoch.add(self.pending)
+        self.known.change_setup(setup)
+        self.state = Learning()
 
     def _is_usable(self, sample: Sample, missing: list[int]) -> bool:
         baseline, nodes = self.known.epoch.baseline, len(sample.z) // 2

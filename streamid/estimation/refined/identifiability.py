@@ -61,6 +61,10 @@ def identifiable(problem: Problem, model: Model, covariance: Complex) -> Identif
         # The two shunts that stand for the steps of its current cancel.
         moved = ratio[k, 1].T @ model.layout.matrices(shunt[far] * model.layout.terms_of(each.phases)) @ ratio[k, 1]
         shunt[near], shunt[far] = shunt[near] + model.layout.terms(moved), 0
+        into, out_of = (model.spans.shunts.start + terms * bus + np.arange(terms) for bus in (near, far))
+        squared = np.mean(np.abs(ratio[k, 1].diagonal()[each.phases])) ** 2 * model.layout.terms_of(each.phases)
+        for side in (covariance, covariance.T):
+            side[into], side[out_of] = side[into] + squared[:, None] * side[out_of], 0
         ratio[k], matrix = 0, np.zeros(ratio.shape[2:], complex)
         ratio[k, :, *square], matrix[square] = each.ratio(problem.present)[..., None], ohms
         z[k], ideal[k] = model.layout.terms(matrix), not ohms.any()

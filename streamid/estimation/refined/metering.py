@@ -65,7 +65,7 @@ class Metering:
         for meter in () if found else np.union1d(sources, upstream[upstream >= 0]).tolist():
             sign, zone = (-1, -1) if ports.driven[meter] else (1, meter)
             if len(nodes := np.flatnonzero(loads & (phase == phase[meter]) & (upstream == zone))):
-                slopes, variances, _ = self._regression(np.array([meter]), nodes)
+                slopes, variances, _ = self.regression(np.array([meter]), nodes)
                 shares = sign * slopes[0].real
                 short = np.flatnonzero(self._is_short(meter, nodes, shares, variances[0]))
                 found += [Astray(int(nodes[k]), meter, float(shares[k])) for k in short]
@@ -118,18 +118,18 @@ class Metering:
         if self.count < len(inputs) + 8 or not self._loads.any():
             return False
         sums, volts = np.flatnonzero(driven & layout.metered), nodes + np.flatnonzero(~driven & ~layout.regulated)
-        slopes, variances, residual = self._regression(volts, inputs)
+        slopes, variances, residual = self.regression(volts, inputs)
         follows = np.abs(slopes) - _EVIDENT * np.sqrt(variances)
         if len(np.unique(layout.bus_of[driven])) > 1 and (follows[:, inputs >= nodes] > _PASSIVE).any():
             return True
         if len(sums):
-            slopes, variances, residual = self._regression(sums, inputs)
+            slopes, variances, residual = self.regression(sums, inputs)
             # The angle of a steady source follows the unmetered current, which then looks like an absurdly large shunt.
             own = layout.bus_of[inputs % nodes] == self._source
             shunts = (np.abs(slopes) - _EVIDENT * np.sqrt(variances))[:, own] * self.scale[inputs[own]]
             is_absurd = (driven == (layout.bus_of == self._source)).all() and shunts.max() > 3 * self.scale[sums].max()
             return bool(is_absurd or (residual.diagonal().real > _UNACCOUNTED * self._variance[sums]).any())
-        drops = self._regression(volts, inputs[inputs >= nodes])[2]
+        drops = self.regression(volts, inputs[inputs >= nodes])[2]
         noise = _NOISIEST**2 / self.window * np.sum(self.scale[volts] ** 2)
         return bool(np.trace(residual).real > max(_UNEXPLAINED * np.trace(drops).real, noise))
 
@@ -144,7 +144,7 @@ class Metering:
         for k, meter in enumerate([*by_size, *source]):
             inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(nodes) else -1
             if len(inputs) and (self.layout.through[meter] or sign < 0):
-                slopes, variances, _ = self._regression(np.array([meter]), inputs)
+                slopes, variances, _ = self.regression(np.array([meter]), inputs)
                 shares = sign * slopes[0].real
                 odds = (2 * shares - 1) / (variances[0] + 1e-12)  # log, of the slope 1 against 0
                 # Loads that move together give a part of that slope to a meter that the current does not pass.
@@ -216,10 +216,10 @@ class Metering:
 
     def _slope(self, output: int, regressor: int) -> tuple[float, float]:
         """The real part of a simple regression's slope, and its standard deviation."""
-        slopes, variances, _ = self._regression(np.array([output]), np.array([regressor]))
+        slopes, variances, _ = self.regression(np.array([output]), np.array([regressor]))
         return float(slopes[0, 0].real), float(np.sqrt(variances[0, 0]))
 
-    def _regression(self, outputs: Index, inputs: Index) -> tuple[Complex, Real, Complex]:
+    def regression(self, outputs: Index, inputs: Index) -> tuple[Complex, Real, Complex]:
         return _regression(self.changes + np.diag(1e-14 * self.scale**2), outputs, inputs, self.count)
 
 

@@ -29,7 +29,7 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
     if problem.ports.unmetered and not len(layout.regulators):
         binary = Model.of(problem.ports, _binary_tree(problem), np.zeros(2 * nodes, complex))
         yield with_first_values(problem, binary), True
-    rows, weights, gain = _impedance_rows(problem)
+    rows, weights, gain = impedance_rows(problem)
     distance = _distances(problem, rows)
     tree = _on_their_sides(problem, _spanning_tree(problem, distance), np.column_stack([gain, rows[:, nodes:]]))
 
@@ -89,7 +89,7 @@ def _with_ratios(problem: Problem, network: Network, gain: Complex) -> Model:
             ratio[section] = np.diag((np.abs(far) + 1e-9) / (np.abs(near) + 1e-9) * network.conductors[section])
         elif network.conductors[section].sum() == 3:
             hour = round(np.angle(np.vdot(near, far)) / (np.pi / 6))
-            turn = np.pi / 6 * hour + 2 * np.pi / 3 * (np.arange(3) - np.arange(3)[:, None])
+            turn = np.pi / 6 * hour + 2 * np.pi / 3 * np.round(np.angle(np.outer(near, near.conj())) / (2 * np.pi / 3))
             ratio[section] = (2 * np.cos(turn) + (hour % 4 == 0) - (hour % 4 == 2)) / 3
     if len(layout.regulators) or (np.abs(ratio - unit) > 0.2).any():
         group = network.islands(~network.transformers)[layout.bus_of] * len(unit) + layout.phase_of
@@ -121,7 +121,7 @@ def _binary_tree(problem: Problem) -> Network:
     return network.with_sections(np.array(pairs), ohms[:, None] * (1 + 1j) / 2 * (layout.trace == 1))
 
 
-def _impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
+def impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
     """(node, input): each voltage's regression on the inputs, weighted; the currents' weights; and each voltage's gain.
 
     A gain of 0.5 % can outweigh the last line of a feeder, so each row is divided by its own, as the means give it.

@@ -36,7 +36,8 @@ class Uncertainty:
 
     def deviations(self, slopes: Complex, where: np.ndarray | slice = slice(None)) -> tuple[Real, Real]:
         """Of the real and the imaginary parts of quantities with these derivatives by the parameters at `where`."""
-        circular = np.abs(np.sum((slopes @ self.covariance[where][:, where]) * slopes.conj(), axis=-1)) / 2
+        block = self.covariance[where, where] if isinstance(where, slice) else self.covariance[np.ix_(where, where)]
+        circular = np.abs(np.sum((slopes @ block) * slopes.conj(), axis=-1)) / 2
         if self.unknown.any():
             every = np.zeros((*slopes.shape[:-1], len(self.covariance)), complex)
             every[..., where] = slopes
