@@ -18,7 +18,12 @@ class Branch:
     closed: bool
     near: Index  # each conductor's node at one end
     far: Index
-    coupling: Real
+    coupling: Complex | Real
+
+    def stamped(self, y: Complex, sign: int) -> None:
+        """Add it to Y, or take it out."""
+        ends = np.append(self.near, self.far)
+        y[np.ix_(ends, ends)] += np.kron([[1, -1], [-1, 1]], sign * self.closed * self.coupling / self.impedance)
 
 
 class Branches:

@@ -79,6 +79,12 @@ class Feed:
         lines, means = self._script.grids[state].branches, self._means.over(start, end, state)
         return {lines.names[k]: complex(means[k]) for k in np.flatnonzero(lines.closed)}
 
+    def mean_matrices(self, start: float, end: float) -> dict[tuple[str, str], Complex]:
+        """As `mean_impedances`, but in three phases, over the phases that each line has."""
+        grid, means = self._script.grids[self._state_at(end)], self.mean_impedances(start, end)
+        assert grid.phasing
+        return {each.buses: means[each.buses] * np.linalg.inv(each.coupling) for each in grid.phasing.lines if each.closed}
+
     def mean_y(self, start: float, end: float) -> Complex:
         """As `y_at(end)`, but with `mean_impedances`. The capacitor bank is no part of it."""
         return self._mean_y(start, end, self._state_at(end))

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from streamid.arrays import Complex, Index, Real
 from streamid.errors import StreamidError
 from streamid_sim.branches import Branch, Branches
+from streamid_sim.regulators import Regulators
 
 MOST_SWEEPS = 200
 TOLERANCE = 1e-11  # of a voltage's change in one sweep
@@ -31,11 +33,23 @@ class Line:
 
 
 @dataclass(frozen=True)
+class Loads:
+    """How each node's load, solar power and capacitor bank are connected."""
+
+    across: csr_array  # (node, node): from the voltages to the one across each node's load
+    volts: Real  # the nominal ones,
+    exponent: Real  # and the power of them that its own power follows
+
+
+@dataclass(frozen=True)
 class Phasing:
     """What a three-phase grid, whose `buses` are nodes, knows of the buses and lines that they belong to."""
 
     bus_of: Index
     lines: tuple[Branch, ...]
+    loads: Loads | None = None  # unless all are of constant power, from a phase to the neutral
+    regulators: Regulators | None = None
+    kv: dict[str, float] = field(default_factory=dict)  # each bus's nominal voltage, if they differ
 
 
 @dataclass(frozen=True)
@@ -58,11 +72,40 @@ class Grid:
         y[np.abs(y) < 1e-12 * np.abs(y).max()] = 0
         return replace(self, y=y, lines=self.lines | {pair: line})
 
+    def with_change(self, buses: tuple[str, str], closed: bool | None = None, factor: float = 1) -> "Grid | None":
+        """With the line between two buses switched, or its impedance multiplied. None if there is no such line."""
+        if not self.phasing:
+            a, b = sorted(map(self.buses.index, buses))
+            if (line := self.lines.get((a, b))) is None:
+                return None
+            return self.with_line((a, b), Line(line.series / factor, line.charging, line.closed if closed is None else closed))
+        y, lines = self.y.copy(), list(self.phasing.lines)
+        for k in (found := [k for k, line in enumerate(lines) if set(line.buses) == set(buses)]):
+            lines[k].stamped(y, -1)
+            lines[k] = replace(lines[k], impedance=lines[k].impedance * factor, closed=lines[k].closed if closed is None else closed)
+            lines[k].stamped(y, 1)
+        y[np.abs(y) < 1e-12 * np.abs(self.y)] = 0
+        return replace(self, y=y, phasing=replace(self.phasing, lines=tuple(lines))) if found else None
+
+    @property
+    def names(self) -> list[str]:
+        """For each node, its bus's."""
+        return [node.rpartition(".")[0] for node in self.buses] if self.phasing else self.buses
+
+    @property
+    def loads(self) -> Loads | None:
+        return self.phasing.loads if self.phasing else None
+
+    @property
+    def regulators(self) -> Regulators | None:
+        return self.phasing.regulators if self.phasing else None
+
     @property
     def injecting(self) -> Index:
+        """All nodes of the buses that do."""
         active = (self.load != 0) | (self.solar != 0) | (self.steady != 0)
         active[self.slack] = True
-        return np.flatnonzero(active)
+        return np.flatnonzero(np.isin(self.bus_of, self.bus_of[active]))
 
     @property
     def supplied(self) -> Index:

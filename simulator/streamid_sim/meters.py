@@ -10,10 +10,14 @@ from streamid_sim.grid import Grid
 
 
 def place(grid: Grid, conditions: Conditions) -> tuple[Index, Index]:
-    """The nodes that have a meter, and those of them whose meter sees the through current. The source has one."""
+    """The nodes that have a meter, and those of them whose meter sees the through current.
+
+    The source has one, and so have both sides of each regulator.
+    """
+    names = np.array(grid.names)
+    regulated = np.isin(names, grid.regulators.buses if grid.regulators else [])
     if conditions.meters is None and not conditions.through:
-        return np.arange(len(grid.buses)) if conditions.junctions else grid.injecting, np.zeros(0, int)
-    names = np.array([node.rpartition(".")[0] if grid.phasing else node for node in grid.buses])
+        return np.union1d(grid.injecting, np.flatnonzero(regulated | conditions.junctions)), np.zeros(0, int)
     rng, free = conditions.rng(Stream.METERS), ~np.isin(names, names[grid.slack])
     loaded = np.isin(np.arange(len(names)), grid.injecting)
 
@@ -37,7 +41,7 @@ def place(grid: Grid, conditions: Conditions) -> tuple[Index, Index]:
     measured = ~free | sees_line | np.isin(names, list(chosen("--meters", meters, through)))
     if not (measured & free).any():
         raise StreamidError("--meters: expected at least one meter besides the source's")
-    return np.flatnonzero(measured), np.flatnonzero(sees_line)
+    return np.flatnonzero(measured | regulated), np.flatnonzero(sees_line)
 
 
 def arriving(grid: Grid, nodes: Index, v: Complex, impedance: Complex | None = None) -> Complex:
@@ -49,8 +53,7 @@ def arriving(grid: Grid, nodes: Index, v: Complex, impedance: Complex | None = N
     if not len(nodes):
         return currents
     series = lines.closed / (lines.impedance[None] if impedance is None else impedance)
-    names = [node.rpartition(".")[0] if grid.phasing else node for node in grid.buses]
-    member = np.eye(grid.bus_of.max() + 1)[grid.bus_of]
+    names, member = grid.names, np.eye(grid.bus_of.max() + 1)[grid.bus_of]
     parent = breadth_first_order(member.T @ (grid.y != 0) @ member, grid.bus_of[grid.slack[0]], directed=False)[1]
     for column, node in enumerate(nodes):
         if (before := parent[grid.bus_of[node]]) >= 0:

@@ -30,6 +30,7 @@ class Day:
     source: Complex  # (time, slack)
     hertz: Real  # (time), above the nominal frequency
     impedance: Complex | None  # (time, line) in ohms, unless the lines keep their rated values
+    boosts: Real | None = None  # (time, winding): the regulators' ratios less 1
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class _Midnight:
 
     taps: TapChanger
     rise: Real | None = None
+    positions: Real | None = None  # of the regulators' taps
 
 
 class Operation:
@@ -71,6 +73,9 @@ class Operation:
         hertz += c.frequency_offset + c.frequency_sd * profiles.wander(steps, 1, step / 300, rng)[:, 0]
         state = np.maximum(np.searchsorted(self._script.changes, times + 1e-6) - 1, 0)
         day = Day(number, times, state, grid.steady - load + solar, source, hertz, None)
+        if regulators := grid.regulators:
+            steps_up = regulators.positions(*self._uncontrolled(day), midnight.positions)
+            day, midnight = replace(day, boosts=regulators.boosts(steps_up)), replace(midnight, positions=steps_up[-1])
         if self.moves_lines:
             kelvins = temperature.ambient(c.outdoors, c.start + times)[:, None]
             if c.outdoors.heating:
@@ -88,7 +93,8 @@ class Operation:
             now = day.state == k
             impedance = None if day.impedance is None else day.impedance[now]
             grid, shunts = self._script.grids[k], self._shunts(self._clock[now])
-            v[now], i[now] = varying_flow.solve(grid, day.power[now], day.source[now], shunts, impedance)
+            boosts = None if day.boosts is None else day.boosts[now]
+            v[now], i[now] = varying_flow.solve(grid, day.power[now], day.source[now], shunts, impedance, boosts=boosts)
             i[np.ix_(now, self._through)] = arriving(grid, self._through, v[now], impedance)
         return v, i
 
@@ -103,6 +109,26 @@ class Operation:
         demand = profiles.households if self._conditions.profile == "households" else profiles.white
         load = demand(self.grid.load, steps, rng)
         return load, self.grid.solar * profiles.sunshine(len(self.grid.y), steps, rng) + 0j
+
+    def _uncontrolled(self, day: Day) -> tuple[Real, Real]:
+        """What the controls see (time, control) with all taps at neutral, and its change (control, control) by a step."""
+        regulators = self.grid.regulators
+        assert regulators
+        seen = np.zeros((self.steps, len(regulators.volts)))
+        for k in np.unique(day.state).tolist():
+            now, grid = day.state == k, self._script.grids[k]
+            v, _ = varying_flow.solve(grid, day.power[now], day.source[now], self._shunts(self._clock[now]), sweeps=5)
+            seen[now] = regulators.seen(v)
+        return seen, self._by_a_step
+
+    @cached_property
+    def _by_a_step(self) -> Real:
+        regulators, (_, power, source) = self.grid.regulators, self._typical_day
+        assert regulators
+        boosts = regulators.boosts(np.eye(len(regulators.volts) + 1)[:, 1:])
+        power, source = (np.tile(each.mean(axis=0), (len(boosts), 1)) for each in (power, source))
+        seen = regulators.seen(varying_flow.solve(self.grid, power, source, boosts=boosts)[0], boosts)
+        return (seen[1:] - seen[0]).T
 
     def _loading(self, day: Day) -> Real:
         """|I|² over its peak (time, line), from a load flow at the rated impedances."""

@@ -41,9 +41,9 @@ def bank(grid: Grid, load: Complex, v: Complex) -> Complex:
     reactive = np.maximum(load.imag.mean(axis=0), 0)
     reactive[grid.slack] = 0
     there = grid.bus_of == np.bincount(grid.bus_of, reactive).argmax()
-    siemens = np.zeros(len(reactive), complex)
+    siemens, across = np.zeros(len(reactive), complex), (grid.loads.across @ v.T).T if grid.loads else v
     if reactive[there].any():
-        siemens[there] = 1j * reactive[there].mean() / np.abs(v[:, there]).mean() ** 2
+        siemens[there] = 1j * reactive[there].mean() / np.abs(across[:, there]).mean() ** 2
     return siemens
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -76,6 +75,11 @@ class Clock(Step, frozen=True, kw_only=True):
     ppm: float = 0.1
 
 
+class Relabel(Step, frozen=True, kw_only=True):
+    bus: str
+    order: str  # the phases that its meter's channels are on, such as "bca"
+
+
 KINDS = {kind.__name__.lower(): kind for kind in Step.__subclasses__()}
 
 
@@ -112,7 +116,8 @@ class Script:
         for step in self._steps:
             during = step.during(t)
             if isinstance(step, Load):
-                demand[during, _find(step.bus, self._grid.buses) if step.bus else slice(None)] *= step.factor
+                nodes = self._nodes(step.bus, self._grid.buses) if step.bus else range(len(self._grid.buses))
+                demand[np.ix_(during, nodes)] *= step.factor
             elif isinstance(step, Solar):
                 solar[during] *= 1 + (step.factor - 1) * np.minimum(
                     (t[during, None] - step.at) / (step.over or 1e-9), 1
@@ -134,7 +139,13 @@ class Script:
             elif isinstance(step, Silence | Clock):
                 turn = 2 * np.pi * 50 * step.ppm * 1e-6 * (t[during] - step.at) if isinstance(step, Clock) else np.nan
                 for z in (v, i):
-                    z[during, _find(step.bus, self._measured)] *= np.exp(1j * turn)
+                    z[np.ix_(during, self._nodes(step.bus, self._measured))] *= np.exp(1j * np.reshape(turn, (-1, 1)))
+            elif isinstance(step, Relabel):
+                nodes = self._nodes(step.bus, self._measured)
+                if sorted(step.order) != (phases := [self._measured[k][-1] for k in nodes]) or not self._grid.phasing:
+                    raise StreamidError(f"scenario: order: expected the phases of {quoted(step.bus)} in another order")
+                for z in (v, i):
+                    z[np.ix_(during, nodes)] = z[np.ix_(during, [nodes[phases.index(each)] for each in step.order])]
 
     def in_gap(self, t: Real) -> Mask:
         lost = np.zeros(len(t), bool)
@@ -145,6 +156,8 @@ class Script:
 
     def _spoil_channel(self, step: Sensor, t: Real, v: Complex, i: Complex) -> None:
         names = [f"{bus}.{kind}" for kind in "vi" for bus in self._measured]
+        if self._grid.phasing and step.channel not in names:  # BUS.ia, as in the feed, for BUS.a.i
+            names = [f"{name[:-4]}.{name[-1]}{name[-3]}" for name in names]
         which, column = divmod(_find(step.channel, names), len(self._measured))
         readings, during = (v, i)[which][:, column], step.during(t)
         if not during.any():
@@ -164,18 +177,24 @@ class Script:
                 continue
             if isinstance(step, Switch):
                 for pairs, closed in ((step.open, False), (step.close, True)):
-                    for key in (self._line(pair) for pair in pairs):
-                        grid = grid.with_line(key, replace(grid.lines[key], closed=closed))
+                    for pair in pairs:
+                        grid = _changed(grid, pair, closed=closed)
             elif isinstance(step, Impedance):
-                key = self._line(step.line)
-                grid = grid.with_line(key, replace(grid.lines[key], series=grid.lines[key].series / step.factor))
+                grid = _changed(grid, step.line, factor=step.factor)
         return grid
 
-    def _line(self, pair: Pair) -> tuple[int, int]:
-        a, b = sorted(_find(bus, self._grid.buses) for bus in pair)
-        if (a, b) not in self._grid.lines:
-            raise StreamidError(f"scenario: the network has no line between {quoted(pair[0])} and {quoted(pair[1])}")
-        return a, b
+    def _nodes(self, name: str, nodes: list[str]) -> list[int]:
+        """In three phases, a name is that of one node or of a whole bus."""
+        of_the_bus = [k for k, node in enumerate(nodes) if self._grid.phasing and node.rpartition(".")[0] == name]
+        return of_the_bus or [_find(name, nodes)]
+
+
+def _changed(grid: Grid, pair: Pair, closed: bool | None = None, factor: float = 1) -> Grid:
+    for bus in pair:
+        _find(bus, grid.names)
+    if (changed := grid.with_change(pair, closed, factor)) is None:
+        raise StreamidError(f"scenario: the network has no line between {quoted(pair[0])} and {quoted(pair[1])}")
+    return changed
 
 
 def _find(name: str, names: list[str]) -> int:

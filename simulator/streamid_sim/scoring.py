@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamid.arrays import Real
+from streamid.arrays import Complex, Real
 from streamid.formats.result import Result, Section
 from streamid_sim.feed import Feed
 
 Pair = tuple[str, str]
+
+_SWITCH_OHMS = 2e-3
 
 
 @dataclass(frozen=True)
@@ -70,3 +72,47 @@ def by_meters(pairs: Iterable[Pair], source: str, meters: list[str]) -> dict[fro
 
     behind(source)
     return dict(groups)
+
+
+def score_phases(result: Result, feed: Feed) -> Score:
+    """As `score`, for the lines of a radial three-phase feed. An error is that of the self impedances that are known.
+
+    Buses that a switch or an unloaded line joins are one place, since no data tell where a line ends among them.
+    """
+    assert result.period and result.source
+    grid, (start, end) = feed.grid, (t - feed.conditions.start for t in (result.period.start, result.period.end - 1))
+    lines, names = feed.mean_matrices(start, end), np.array(grid.names)
+    phases = {bus: "".join(node[-1] for node in np.array(grid.buses)[names == bus]) for bus in grid.names}
+    of_lines = {frozenset(pair) for pair in grid.branches.names}
+    others = {(str(names[a]), str(names[b])) for a, b in np.argwhere(grid.y) if names[a] < names[b]}
+    others = {pair for pair in others if frozenset(pair) not in of_lines} | set(grid.regulators.buses if grid.regulators else ())
+    ratios = {frozenset(pair) for pair in others}
+    loaded = [bus for bus in result.meters if bus in names[grid.injecting] or result.meters[bus] == "through"]
+    found = {(each.from_bus, each.to_bus): each for each in result.sections}
+    true_groups, groups = (by_meters(pairs, result.source, loaded) for pairs in ([*lines, *others], found))
+    errors, deviations = [], []
+    for key, pairs in true_groups.items():
+        sections = [each for pair in groups.get(key, ()) if (each := found[pair]).kind == "line"]
+        pairs = [pair for pair in pairs if pair in lines and frozenset(pair) not in ratios]
+        has_transformer = any(found[pair].kind == "transformer" for pair in groups.get(key, ()))
+        if has_transformer or not pairs or max(np.abs(lines[pair]).max() for pair in pairs) < _SWITCH_OHMS:
+            continue
+        if not sections:
+            errors.append(1.0)
+            continue
+        of_pair = {pair: "".join(sorted(set(phases[pair[0]]) & set(phases[pair[1]]))) for pair in pairs}
+        own = sorted(set.intersection(*map(set, [*of_pair.values(), *(each.phases or "" for each in sections)])))
+        truth = np.sum([_part(lines[pair], of_pair[pair], own) for pair in pairs], axis=0)
+        parts = [[_part(np.array(m), s.phases or "", own) for m in (s.r_ohm, s.x_ohm, s.r_sd, s.x_sd)] for s in sections]
+        (r, x), (r_sd, x_sd) = np.sum(parts, axis=0)[:2], np.linalg.norm(parts, axis=0)[2:]
+        off, upper = r + 1j * x - truth, np.triu_indices(len(own))
+        if not any(each.partly_unknown for each in sections):
+            errors.append(float(np.linalg.norm(off.diagonal()) / np.linalg.norm(truth.diagonal())))
+        deviations += np.column_stack([(off.real / r_sd)[upper], (off.imag / x_sd)[upper]]).tolist()
+    false = [found[pair] for key, pairs in groups.items() if key not in true_groups for pair in pairs]
+    false = [each for each in false if each.kind != "switch"]
+    return Score(np.array(errors), np.array(deviations).reshape(-1, 2), false, sum(each == 1 for each in errors))
+
+
+def _part(matrix: Complex, phases: str, wanted: list[str]) -> Complex:
+    return matrix[np.ix_(*[[phases.index(each) for each in wanted]] * 2)]

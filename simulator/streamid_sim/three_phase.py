@@ -31,13 +31,14 @@ def unbalanced(grid: Grid, laterals: float, seed: int) -> Grid:
     node, (bus_of, phase_of) = np.cumsum(has).reshape(count, 3) - 1, np.nonzero(has)
     y = np.diag(grid.y.sum(axis=1)[bus_of])
     branches = []
-    for (a, b), line in lines.items():
-        shared = has[a] & has[b]
+    for (a, b), line in (lines | grid.lines).items():
+        if not (shared := has[a] & has[b]).any():
+            continue
         ends = np.append(node[a, shared], node[b, shared])
         coupling = np.linalg.inv(_COUPLING[np.ix_(shared, shared)])
-        y[np.ix_(ends, ends)] += np.kron([[1, -1], [-1, 1]], line.series * coupling)
+        y[np.ix_(ends, ends)] += np.kron([[1, -1], [-1, 1]], line.closed * line.series * coupling)
         buses = grid.buses[a], grid.buses[b]
-        branches.append(Branch(buses, 1 / line.series, True, node[a, shared], node[b, shared], coupling))
+        branches.append(Branch(buses, 1 / line.series, line.closed, node[a, shared], node[b, shared], coupling))
     slack, share = np.flatnonzero(np.isin(bus_of, grid.slack)), rng.uniform(0.7, 1.3, len(y))
     source = np.repeat(grid.source, 3) * np.exp(-2j * np.pi / 3 * phase_of[slack])
     names = [f"{grid.buses[bus]}.{'abc'[phase]}" for bus, phase in zip(bus_of, phase_of, strict=True)]

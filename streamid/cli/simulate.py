@@ -41,7 +41,7 @@ class Profile(StrEnum):
 
 
 _NETWORK_HELP = (
-    "A pandapower JSON file, ieee33, cigre_mv, cigre_mv_meshed,"
+    "A pandapower JSON file, an OpenDSS script (.dss), ieee33, cigre_mv, cigre_mv_meshed,"
     " or a random feeder of N buses: overhead-N, cable-N, lv-N."
 )
 _OUTDOORS_HELP = (
@@ -115,7 +115,7 @@ def simulate(
     capacitor: Annotated[str | None, _effect("An unmetered bank, over its bus's reactive load.", "FACTOR", 1)] = None,
     gaps: Annotated[str | None, _effect("Random gaps in the feed.", "PER_DAY", 1)] = None,
 ) -> None:
-    """Simulate the μPMUs of a pandapower network, or replay a recording."""
+    """Simulate the μPMUs of a pandapower or OpenDSS network, or replay a recording."""
     if [out, bootstrap, config, pmu].count(None) != 3:
         raise StreamidError("expected one place to write to: --out, --bootstrap, --config or --pmu")
     kafka, factor = _broker(bootstrap, topic, config), _speed(speed)
@@ -135,9 +135,12 @@ def simulate(
     check_output(truth, [Path(network), *([out] if out else [])])
     seconds = _span("--duration", duration, 0.001) if duration else math.inf
 
+    from streamid.planning.opendss import read_script
     from streamid_sim import files
+    from streamid_sim.configuration import feeder_section
     from streamid_sim.delivery import Delivery, messages
     from streamid_sim.feed import Conditions, Feed, outdoor_conditions
+    from streamid_sim.opendss import grid_of
     from streamid_sim.pmu import Concentrator
     from streamid_sim.scenario import load_scenario
     from streamid_sim.three_phase import unbalanced
@@ -183,9 +186,10 @@ def simulate(
         scenario=load_scenario(scenario) if scenario else (),
         outdoors=effects,
     )
+    is_script = network.lower().endswith(".dss")
     delivery = Delivery(
         concentrated=concentrated,
-        three_phase=phases == Phases.abc,
+        three_phase=phases == Phases.abc or is_script,
         loss=loss,
         late=late,
         late_by=duration_flag("--late-by", late_by),
@@ -193,18 +197,21 @@ def simulate(
         flagged=flagged,
         jitter=duration_flag("--jitter", jitter),
     )
-    with needs_extra("sim"):
-        from streamid_sim.networks import load_network, to_grid
-    grid = to_grid(load_network(network))
-    feed = Feed(unbalanced(grid, laterals, seed) if delivery.three_phase else grid, conditions)
+    if is_script:
+        feed = Feed(grid_of(read_script(Path(network))), conditions)
+    else:
+        with needs_extra("sim"):
+            from streamid_sim.networks import load_network, to_grid
+        grid = to_grid(load_network(network))
+        feed = Feed(unbalanced(grid, laterals, seed) if delivery.three_phase else grid, conditions)
     with file_errors():
         truth.write_text(json.dumps(feed.truth(seconds)) + "\n")
         print(
             f"Wrote the {'mean' if effects.moves_lines else 'true'} Y of {len(feed.buses)} nodes to {truth}", flush=True
         )
         blocks = _with_progress(feed.blocks(seconds), conditions.start, seconds)
-        if not out or feed.through:
-            _print_feeder(name, feed, delivery.three_phase)
+        if not out or feed.through or is_script:
+            print("For the daemon:", "", feeder_section(name, feed), "", sep="\n", flush=True)
         if form == ".c37":
             _as_concentrator(
                 Concentrator(feed.buses, delivery.three_phase, 1 / period if period else rate), blocks, out, pmu, factor
@@ -253,18 +260,6 @@ def _buses(text: str) -> int | tuple[str, ...]:
         if text.isascii() and text.isdigit()
         else tuple(bus.strip() for bus in text.removesuffix(",").split(","))
     )
-
-
-def _print_feeder(name: str, feed: "Feed", three_phase: bool) -> None:
-    from streamid_sim.delivery import channel_names
-
-    buses = default_buses(channel_names(feed.buses, three_phase))
-    lines = [f"[feeders.{json.dumps(name)}]", f"buses = {json.dumps(list(buses))}", *['phases = "abc"'] * three_phase]
-    lines += [f"bus.{json.dumps(bus)}.phases = {json.dumps(own['phases'])}" for bus, own in buses.items() if own]
-    for channel in channel_names(feed.through, three_phase)[1::2]:
-        bus, _, current = channel.rpartition(".")
-        lines.append(f"bus.{json.dumps(bus)}.{key_of('through', current[1:])} = {json.dumps(channel)}")
-    print("For the daemon:", "", *lines, "", sep="\n", flush=True)
 
 
 def _as_concentrator(

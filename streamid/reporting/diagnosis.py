@@ -9,46 +9,37 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from streamid.arrays import Mask, Real
-from streamid.estimation.refined.least_squares import differences
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.start import impedance_rows
-
-_SAWTOOTH = 1e-3  # of the voltage: taps that move leave 1.8e-3 that no regression on the load explains
-_RATIO = 0.015  # by which neighbours' voltages may differ beyond their drop, from their sensors and from capacitors
+from streamid.estimation.refined.undeclared import BUSY_TAPS, apart, has_busy_taps
 
 
 def undeclared_regulators(problem: Problem) -> list[tuple[int, int]]:
-    """The input and the output bus of each. With every load metered, only a ratio parts two neighbours' voltages so.
+    """The input and the output bus of each one whose taps move often. Its voltages step together, against the others.
 
     The output is the stiffest bus of those behind it. The input is the bus whose voltage answers their currents most.
     """
     layout, ports, nodes = problem.layout, problem.ports, problem.layout.nodes
-    if ports.unmetered or not problem.currents_factor.size or problem.moments.count < 2 * nodes:
+    if not has_busy_taps(problem):
         return []
-    rows, _, gain = impedance_rows(problem)
-    unexplained, kept = np.zeros((nodes, nodes), complex), ports.rows[ports.volts]
-    unexplained[np.ix_(kept, kept)] = problem.levels.unexplained[np.ix_(ports.volts, ports.volts)]
-    apart = np.abs(differences(unexplained)) / (_SAWTOOTH * problem.scale[nodes:].mean()) ** 2
-    is_level = layout.base[layout.bus_of] == layout.base[layout.bus_of, None]
-    apart += (np.abs(gain)[:, None] - np.abs(gain)) ** 2 / _RATIO**2 * is_level
-    distance = np.zeros((layout.buses,) * 2)
-    np.maximum.at(distance, (layout.bus_of[:, None], layout.bus_of), apart * (layout.phase_of[:, None] == layout.phase_of))
-    has_all = ~layout.phases @ layout.phases.T == 0
-    distance = (distance + 1e-9) * (has_all | has_all.T)
-    distance[tuple(layout.regulators.T)] = distance[tuple(layout.regulators.T[::-1])] = 1e-9
-    tree = minimum_spanning_tree(distance).toarray()
+    rows, distance = impedance_rows(problem)[0], apart(problem, problem.changes) / BUSY_TAPS**2
+    tree = minimum_spanning_tree(distance + 1e-6 * (distance > 0)).toarray()
     island = connected_components((tree > 0) & (tree < 1), directed=False)[1]
     order, parent = breadth_first_order(tree, ports.source, directed=False)
     ohms = (rows[:, :nodes] * (1 - 1j)).real * (layout.phase_of[:, None] == layout.phase_of) * ~ports.driven
-    found = []
-    for bus in (bus for bus in order[1:] if island[bus] != island[parent[bus]]):
-        behind, before = island == island[bus], island == island[parent[bus]]
-        phases = layout.phases[behind].any(axis=0)
-        own = _by_bus(problem, ohms @ behind[layout.bus_of], phases)
-        every = _by_bus(problem, ohms.sum(axis=1), phases)
-        if not np.isnan(own[behind]).all() and not np.isnan(own[before]).all() and layout.base[bus] == layout.base[parent[bus]]:
-            near = np.nanargmax(np.where(before, own - every * 1e-2 * behind.mean(), np.nan))
-            found.append((int(near), int(np.nanargmin(np.where(behind, every, np.nan)))))
+    firsts, found = [bus for bus in order[1:] if island[bus] != island[parent[bus]]], []
+    for bus in firsts:
+        behind = island == island[bus]
+        level = layout.base == layout.base[behind][np.abs(layout.base[behind]).argmax()]
+        own, every = (_by_bus(problem, ohms @ loads, layout.phases[behind].any(axis=0)) for loads in (behind[layout.bus_of], ~ports.driven))
+        usable = level & ~np.isnan(own)
+        # The path to it runs through the islands in which the answer to its currents grows from bus to bus.
+        growth = {k: np.ptp(own[usable & (island == k)]) for k in island[[ports.source, *firsts]] if (usable & (island == k)).any()}
+        passed = [k for k, each in growth.items() if k != island[bus] and each > growth.get(island[bus], np.inf) / 5]
+        before = usable & (island == (passed[-1] if passed else island[parent[bus]]))
+        if before.any() and (behind & usable).any():
+            near = np.where(before, own - every * 1e-2 * behind.mean(), -np.inf).argmax()
+            found.append((int(near), int(np.where(behind & usable, every, np.inf).argmin())))
     return found
 
 

@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
-from streamid.estimation.refined.fit import Fit
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.warming import SETTLING
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
@@ -90,13 +90,17 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
         yield "collecting", f"the last {progress.windows_without_tuple:,} windows could not be used: {cause}"
 
 
-def _of_the_residual(view: View, fit: Fit) -> Iterator[Finding]:
+def _of_the_residual(view: View, lines: Lines) -> Iterator[Finding]:
+    fit = lines.fit
     buses, channels, misfit = view.setup.config.buses, view.setup.channels, fit.misfit
     if len(misfit.unexplained):
         place = listed(buses[bus] for bus in misfit.unexplained)
         causes = "the grid has changed within the data, a sensor is faulty, or a regulator is not named in `regulated_from`"
         causes += "; or a current in the line is not named as `through`" * bool(fit.model.ports.unmetered)
         yield "unreliable", f"the voltages near {place} follow the currents as no network of lines does: {causes}"
+    if len(misfit.with_a_ratio):
+        advice = "give the bus at its output the setting regulated_from, or if it is a transformer, set nominal_kv"
+        yield "unreliable", f"there seems to be a regulator in {lines.listed(misfit.with_a_ratio.tolist())}: {advice}"
     for channel in misfit.noisy[:5]:
         yield "unreliable", f"{channels[channel]} is far noisier than the others: likely a faulty sensor"
     # A channel that has a correction is known to be off, and its gain may only be making up for that correction.
@@ -117,7 +121,7 @@ def _of_the_fit(view: View, lines: Lines) -> Iterator[Finding]:
     if fit.misfit.astray:  # All else that is wrong with the fit follows from that.
         yield from astray(view, fit.misfit.astray)
         return
-    yield from _of_the_residual(view, fit)
+    yield from _of_the_residual(view, lines)
     if fit.unsure.any():
         yield (
             "collecting",
@@ -158,11 +162,11 @@ def _of_the_fit(view: View, lines: Lines) -> Iterator[Finding]:
 
 def _beyond_any_data(lines: Lines) -> Iterator[Finding]:
     errors, network = lines.fit.uncertainty, lines.fit.model.network
-    if errors.switches.any():
+    if (switches := errors.switches & ~errors.doubtful).any():
         cause = "as across a closed switch or a jumper, so a line that ends at one side could end at the other"
-        yield "ok", f"the impedance of {lines.listed(errors.switches)} is too small to tell, {cause}"
+        yield "ok", f"the impedance of {lines.listed(switches)} is too small to tell, {cause}"
     if (ideal := errors.ideal & network.regulators).any():
-        yield "ok", f"the regulators {lines.listed(ideal)} are ideal in Y, at their present ratios"
+        yield "ok", f"Y has {lines.listed(ideal)} at the present ratio, and without a regulator's own impedance"
     if lines.merged:
         yield "ok", f"Y counts {listed(f'{bus} as {place}' for bus, place in lines.merged.items())}"
     if (hidden := lines.partly_unknown & ~network.regulators & ~errors.doubtful).any():
@@ -178,6 +182,8 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
         yield "collecting", f"too few windows: {view.windows} so far, and at least {needed} are needed"
     elif not is_enough(view.problem) and not view.problem.memory:
         yield "collecting", "the currents are zero or never change, so they say nothing of Y"
+    elif not view.problem.memory and has_busy_taps(view.problem):
+        yield "unreliable", "the lines are not fitted, since some voltages keep stepping as no load makes them"
     elif not view.problem.memory and (currents := view.problem.metering.astray(view.problem.ports)):
         yield from astray(view, currents)
     elif not view.problem.memory and (not dense or dense.rel_error > 0.3):
@@ -194,8 +200,8 @@ def _lacking_settings(view: View) -> list[Finding]:
     with suppress(Diverged), watched():
         for near, far in undeclared_regulators(view.problem) if is_enough(view.problem) else ():
             found.append(
-                f"there seems to be a regulator from {buses[near]} to {buses[far]}: if so, give {buses[far]} the setting"
-                f' regulated_from = "{buses[near]}", and if not, check the ratios of their voltages'
+                f"there seems to be a regulator from {buses[near]} to {buses[far]}, or at a switch beside them: give the"
+                f' bus at its output the setting regulated_from = "{buses[near]}"'
             )
         for node, phase in crossed_currents(view.problem) if is_enough(view.problem) else ():
             found.append(f"{setup.channels[node]} flows in phase {'abc'[phase]}: name that channel as the current of that phase")

@@ -69,7 +69,7 @@ def _with_regulators(config: FeederConfig, regulators: Iterable[Sequence[str]]) 
     near_of = {far: near for near, far in regulators if near in config.buses}
     changed = [bus for bus in config.buses if config.of(bus).regulated_from != near_of.get(bus)]
     before = {bus: replace(config.of(bus), regulated_from=near_of.get(bus)) for bus in changed}
-    with suppress(ValueError):  # Then other settings differ too, which is reported.
+    with suppress(StreamidError):  # Then other settings differ too, which is reported.
         return replace(config, bus=config.bus | before)
     return config
 

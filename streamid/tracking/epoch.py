@@ -15,6 +15,7 @@ from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.memory import Memory
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.warming import DAY
 from streamid.tracking import screening, thresholds
 from streamid.tracking.baseline import Baseline
@@ -74,7 +75,8 @@ class Epoch:
         kept, first = list(compress(self.held, ~screening.spikes(columns(self.held), self.moments.read()))), 0
         watched_from = 2 * thresholds.first_fit(self.setup.layout.nodes) if self.baseline else len(kept)
         with suppress(Diverged), watched():
-            for _ in range(3):  # A large jump hides the smaller ones.
+            # A large jump hides the smaller ones. Those of a regulator that is not configured must stay, to show it.
+            for _ in range(0 if not self.baseline and has_busy_taps(self.problem(kept)) else 3):
                 jumps = [k for k in screening.jumps(columns(kept), self.problem(kept)).tolist() if kept[k].follows]
                 for k in jumps:
                     kept[k], first = replace(kept[k], follows=False), max(first, k * (k < watched_from))
@@ -101,7 +103,7 @@ class Epoch:
         problem = self.problem([*kept, *pending])
         is_enough = self.memory or problem.moments.count >= 0.9 * thresholds.first_fit(self.setup.layout.nodes)
         fit = self._without_memory(problem, refine(problem, self.model)) if is_enough else None
-        self.baseline = Baseline.of(fit) if fit and not len(fit.misfit.unexplained) + len(fit.misfit.astray) else None
+        self.baseline = Baseline.of(fit) if fit and not fit.misfit.is_grave else None
         if self.baseline and (self.moments.tuples or self.memory):
             self._release(kept)
         count = self.tuples + len(pending)

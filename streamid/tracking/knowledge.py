@@ -82,9 +82,16 @@ class Knowledge:
     def change_setup(self, setup: Setup) -> None:
         """The moments hold under any phases and regulators. What was fitted to them does not."""
         self.setup = self.journal.setup = setup
-        unfitted = Epoch.empty(setup)
-        self.epoch = replace(unfitted, moments=self.epoch.moments, held=self.epoch.held, t_start=self.epoch.t_start, outliers=self.epoch.outliers)
+        self.epoch.setup = setup
+        self.drop_baseline([])
+
+    def drop_baseline(self, samples: Sequence[Sample]) -> None:
+        """Keep the epoch's tuples, add these, and fit them from nothing."""
+        old = self.epoch
+        unfitted = Epoch.empty(self.setup, old.tuples + thresholds.LAG if old.model else old.due)
+        self.epoch = replace(unfitted, moments=old.moments, held=old.held, t_start=old.t_start, outliers=old.outliers)
         self.rival = None
+        self.learn([sample for sample in samples if sample.is_complete])
 
     def evidence(self, before: Sample, suspects: Sequence[Sample]) -> Evidence:
         channels = self.channels
@@ -239,6 +246,8 @@ class Knowledge:
         if diagnosis.faults:
             names = [self.setup.channels[each] for each in diagnosis.faults]
             return f"{listed(names)} {'are' if len(names) > 1 else 'is'} faulty"
+        if diagnosis.blames == "regulator":
+            return "a regulator that is not configured has moved its taps"
         return "a capacitor or an unmetered load was switched"
 
 

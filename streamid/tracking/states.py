@@ -8,6 +8,7 @@ Monitoring  between few meters, a fit of the last hours finds a change    Learni
 Suspecting  a tuple is back where the last good one was: it was a spike   Monitoring
 Suspecting  one diagnosis beats the others, or patience runs out          Monitoring, after adapting
 Suspecting  between few meters, that diagnosis is a new path to a bus     Learning, from nothing
+Suspecting  that diagnosis is a regulator which is not configured         Learning, from all tuples so far
 Suspecting  patience runs out, and no diagnosis fits                      Relearning
 Relearning  a tuple is back where the last good one was                   Monitoring
 any         a rival wins                                                  Monitoring, with the rival's fit
@@ -160,6 +161,9 @@ def _decide(state: Suspecting, known: Knowledge) -> State:
     if ranked and count >= _proof(ranked[0], known) and (len(ranked) == 1 or count >= thresholds.PATIENCE):
         if (bus := next((each.rerouted for each in ranked if each.rerouted is not None), None)) is not None:
             known.start_anew(bus, state.suspects[1:], since)
+            return Learning()
+        if ranked[0].blames == "regulator":
+            known.drop_baseline([replace(samples[0], follows=False), *samples[1:]])
             return Learning()
         with suppress(Diverged), watched():
             samples = known.adapt(ranked, samples, since)

@@ -33,6 +33,7 @@ PRICES = {
     "return": 14,  # of a line or a sensor to what it was before
     "switching": 20,
     "reconfiguration": 30,  # between few meters. It costs all that was learned.
+    "regulator": 30,  # that is not in the configuration
     "impedance": 22,
     "ratio": 22,
     "clock": 22,

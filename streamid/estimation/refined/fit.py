@@ -19,6 +19,7 @@ from streamid.estimation.refined.regulators import Regulator
 from streamid.estimation.refined.start import first_guesses
 from streamid.estimation.refined.topology import NotRadial, search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
+from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.warming import mean_offset
 
 _FEW_DOUBTS = 0.02  # of the sections. In a feeder that large, they are not worth the time of a cold start.
@@ -51,6 +52,9 @@ class Fit:
 def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
     """The best fit that converges, from `warm` and, if that leaves any doubt, from cold. None if there is none."""
     fits = []
+    with suppress(Diverged), watched():
+        if not problem.memory and has_busy_taps(problem):
+            return None
     if warm and (start := _warm_start(problem, warm)) and (fit := _attempt(problem, start)):
         is_nearly_sound = not (fit.misfit or fit.uncertainty.is_stuck) and fit.unsure.mean() < _FEW_DOUBTS
         if fit.is_sound or is_nearly_sound or problem.memory:
@@ -61,7 +65,7 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
             for guess, radial in first_guesses(problem):
                 if fit := _attempt(problem, guess, radial):
                     fits.append(fit)
-                    if not fit.uncertainty.is_stuck and not len(fit.misfit.unexplained):
+                    if len(fit.misfit.with_a_ratio) or not (fit.uncertainty.is_stuck or len(fit.misfit.unexplained)):
                         break
     return min(fits, key=lambda each: price(each.point), default=None)
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamid.arrays import Complex, Mask
+from streamid.arrays import Complex, Index, Mask
 from streamid.estimation.refined.circuit import Circuit
 from streamid.estimation.refined.least_squares import diagonal_blocks
 from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.priors import usual_shape
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.regulators import NO_CURRENT, Regulator
@@ -70,8 +71,23 @@ def identifiable(problem: Problem, model: Model, covariance: Complex) -> Identif
         z[k], ideal[k] = model.layout.terms(matrix), not ohms.any()
         _replace_errors(covariance, model, k, any_matrix * variance * 2 * (not ideal[k]))
         unknown[k] = any_matrix * variance * 2 * ideal[k]
-    network = replace(network, z=z, ratio=ratio, shunt=shunt)
+    network = replace(network, z=z, ratio=ratio, shunt=shunt, pairs=_off_idle_buses(problem, network, switches))
     return Identifiable(replace(model, network=network), covariance, unknown, switches, ideal, regulators)
+
+
+def is_needed(problem: Problem) -> Mask:
+    """The buses that current surely passes. A switch to any other could as well be a line to an unloaded end."""
+    return ~problem.junctions | np.isin(np.arange(problem.layout.buses), problem.layout.regulators)
+
+
+def _off_idle_buses(problem: Problem, network: Network, switches: Mask) -> Index:
+    """The sections' ends, moved across a switch from a bus that could be an unloaded end, and so far away."""
+    island, needed, pairs = network.islands(switches), is_needed(problem), network.pairs.copy()
+    for bus in np.intersect1d(network.pairs[switches], np.flatnonzero(~needed)):
+        has_phases = (problem.layout.phases >= problem.layout.phases[bus]).all(axis=1)
+        if len(twins := np.flatnonzero(needed & has_phases & (island[: len(needed)] == island[bus]))):
+            pairs[(pairs == bus) & ~switches[:, None]] = twins[0]
+    return pairs
 
 
 def _without_current(problem: Problem, model: Model) -> Complex:

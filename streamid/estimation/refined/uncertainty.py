@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.edits import Edit, fitted_impedances, negativity, threshold
-from streamid.estimation.refined.identifiability import Identifiable
+from streamid.estimation.refined.identifiability import Identifiable, is_needed
 from streamid.estimation.refined.least_squares import mahalanobis
 from streamid.estimation.refined.memory import Offset
 from streamid.estimation.refined.priors import mean_gain_weights
@@ -55,10 +55,8 @@ def uncertainty(point: Regression, options: list[Edit], known: Identifiable, inf
 
     z, own = fitted_impedances(point)
     stuck = (negativity(network, z, inflation * own) > _MARGIN) & ~known.ideal
-    # A switch to a bus without load could as well be a line to an unloaded end, if the other lines there were moved.
-    is_needed = ~point.problem.junctions | np.isin(np.arange(model.layout.buses), model.layout.regulators)
     unclear = (mahalanobis(z, inflation * own) < threshold(network)) | stuck | known.switches
-    unclear[known.ideal] = ~is_needed[network.pairs[known.ideal]].all(axis=1)
+    unclear[known.ideal] = ~is_needed(point.problem)[network.pairs[known.ideal]].all(axis=1)
     unclear &= ~network.regulators
     untold = np.append(point.problem.junctions, np.ones(network.vertices - model.layout.buses, bool))
     if not model.ports.unmetered:  # With unmetered load, any of them may lie up a lateral that carries nothing else.

@@ -12,6 +12,7 @@ from streamid.tracking.hypotheses import (
     outage,
     ratio,
     reconfiguration,
+    regulator,
     switching,
     tap,
 )
@@ -19,6 +20,6 @@ from streamid.tracking.hypotheses import (
 
 def propose(evidence: Evidence) -> Iterator[Hypothesis]:
     """Beside unmetered load a capacitor's step is normal, and a change of the lines cannot be placed from its jump."""
-    of_the_grid = (reconfiguration,) if evidence.model.ports.unmetered else (capacitor, impedance, switching)
+    of_the_grid = (reconfiguration,) if evidence.model.ports.unmetered else (capacitor, impedance, regulator, switching)
     for kind in (*of_the_grid, clock, erratic, outage, ratio, tap):
         yield from kind.propose(evidence)
