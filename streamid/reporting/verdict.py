@@ -101,6 +101,9 @@ def _of_the_residual(view: View, lines: Lines) -> Iterator[Finding]:
     if len(misfit.with_a_ratio):
         advice = "give the bus at its output the setting regulated_from, or if it is a transformer, set nominal_kv"
         yield "unreliable", f"there seems to be a regulator in {lines.listed(misfit.with_a_ratio.tolist())}: {advice}"
+    elif len(misfit.held_up):
+        sign = f"the voltage behind {lines.listed(misfit.held_up.tolist())} does not sag with the day's load"
+        yield "unreliable", f"{sign}: a regulator there needs a meter at each side, and the setting regulated_from"
     for channel in misfit.noisy[:5]:
         yield "unreliable", f"{channels[channel]} is far noisier than the others: likely a faulty sensor"
     # A channel that has a correction is known to be off, and its gain may only be making up for that correction.

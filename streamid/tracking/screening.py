@@ -62,7 +62,8 @@ def reversed_currents(problem: Problem) -> Mask:
         scale = problem.scale[channels]
         second = (moments.cov if moments.steps is None else moments.steps)[np.ix_(channels, channels)]
         power, vectors = np.linalg.eigh(second / np.outer(scale, scale) + NOISE_FLOOR * np.eye(len(scale)))
-        if power[0] > 0.05 * power[1]:  # Current goes unmetered, or some loads move together.
+        # Current goes unmetered if what stays most nearly constant is the voltage. Or some loads move together.
+        if power[0] > 0.05 * power[1] or abs(vectors[-1, 0]) > 0.99:
             continue
         signs = (vectors[:, 0].conj() / scale)[:-1]
         signs = signs / signs[np.argmax(scale[:-1])]

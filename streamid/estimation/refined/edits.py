@@ -14,6 +14,7 @@ import numpy as np
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import Derivatives, diagonal_blocks, mahalanobis
 from streamid.estimation.refined.network import Network
+from streamid.estimation.refined.priors import usual_shape
 from streamid.estimation.refined.regression import Regression
 
 _TIES_TRIED = 100  # conductors, which bounds the time of a round
@@ -114,8 +115,10 @@ def _splits(point: Regression) -> Iterator[Edit]:
     floor = _floor(point, network.sizes[moved].mean(axis=1))
     gains = mahalanobis(new.estimate, new.covariance + floor) - threshold(network)
     gains[negativity(network, new.estimate, new.covariance + floor, phases) > _NEGATIVE] = -np.inf
-    variances = np.diagonal(new.covariance, axis1=1, axis2=2).real.min(axis=1)
-    sizes = np.sqrt(new.statistic / len(network.layout.basis) * variances)
+    shape = usual_shape(network.layout, phases) + 0j  # of which a short section would be a multiple
+    weighted = np.linalg.solve(new.covariance, shape[..., None])[..., 0].conj()
+    variances = 1 / np.sum(weighted * shape, axis=1).real
+    sizes = np.abs(np.sum(weighted * new.estimate, axis=1)) * variances
     for k, (vertex, group) in enumerate(splits):
         apply = partial(_split, vertex=vertex, sections=group, z=new.estimate[k])
         ends = frozenset(network.pairs[group].ravel().tolist())

@@ -36,7 +36,7 @@ class Identifiable:
 def identifiable(problem: Problem, model: Model, covariance: Complex) -> Identifiable:
     """`covariance` is that of the model's parameters, and is overwritten."""
     network, span, terms = model.network, model.spans.impedances, model.network.z.shape[1]
-    hidden, shape = _without_current(problem, model), usual_shape(network)[..., None]
+    hidden, shape = _without_current(problem, model), usual_shape(model.layout, network.conductors)[..., None]
     shown = np.eye(terms) - hidden
     scale = np.linalg.pinv(shown @ shape) @ shown  # (section, 1, term): the multiple of the usual shape that fits best
     size = np.abs(scale @ network.z[..., None]).ravel()

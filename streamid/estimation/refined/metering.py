@@ -8,6 +8,7 @@ import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.layout import Layout
+from streamid.estimation.refined.network import windings
 from streamid.estimation.refined.ports import Ports, Unmetered, behind_meters
 
 _UNACCOUNTED = 2e-3  # the share of the variance of the source's changes of current that sensors may leave unexplained
@@ -30,6 +31,7 @@ class Astray(NamedTuple):
 class Metering:
     layout: Layout
     changes: Complex  # (channel, channel): the covariance of Z's changes
+    mean: Complex
     count: float  # of the tuples
     scale: Real  # each channel's rms value
     carrying: Mask  # the nodes with a metered current that is more than noise
@@ -117,19 +119,21 @@ class Metering:
         inputs = np.append(np.flatnonzero(self._loads), nodes + np.flatnonzero(driven | layout.regulated))
         if self.count < len(inputs) + 8 or not self._loads.any():
             return False
+        plain = self.changes + np.diag(1e-14 * self.scale**2)
         sums, volts = np.flatnonzero(driven & layout.metered), nodes + np.flatnonzero(~driven & ~layout.regulated)
-        slopes, variances, residual = self.regression(volts, inputs)
+        slopes, variances, residual = _regression(plain, volts, inputs, self.count)
         follows = np.abs(slopes) - _EVIDENT * np.sqrt(variances)
         if len(np.unique(layout.bus_of[driven])) > 1 and (follows[:, inputs >= nodes] > _PASSIVE).any():
             return True
         if len(sums):
-            slopes, variances, residual = self.regression(sums, inputs)
+            slopes, variances, residual = _regression(plain, sums, inputs, self.count)
             # The angle of a steady source follows the unmetered current, which then looks like an absurdly large shunt.
-            own = layout.bus_of[inputs % nodes] == self._source
-            shunts = (np.abs(slopes) - _EVIDENT * np.sqrt(variances))[:, own] * self.scale[inputs[own]]
+            own = (inputs >= nodes) & ((layout.bus_of == self._source) | layout.regulated)[inputs % nodes]
+            volts = self.scale[inputs[own]] * np.exp(1j * np.angle(self.mean[inputs[own]]))
+            shunts = np.abs(slopes[:, own] @ volts) - _EVIDENT * np.sqrt(variances[:, own]) @ np.abs(volts)
             is_absurd = (driven == (layout.bus_of == self._source)).all() and shunts.max() > 3 * self.scale[sums].max()
             return bool(is_absurd or (residual.diagonal().real > _UNACCOUNTED * self._variance[sums]).any())
-        drops = self.regression(volts, inputs[inputs >= nodes])[2]
+        drops = _regression(plain, volts, inputs[inputs >= nodes], self.count)[2]
         noise = _NOISIEST**2 / self.window * np.sum(self.scale[volts] ** 2)
         return bool(np.trace(residual).real > max(_UNEXPLAINED * np.trace(drops).real, noise))
 
@@ -155,8 +159,11 @@ class Metering:
 
     def _zone_couplings(self, upstream: Index) -> tuple[Complex, Complex]:
         """A zone's load is spread along its lines, so it lowers the voltages behind its meter by unknown amounts."""
-        rows, zones = np.nonzero(self._in_zones(upstream)[self.layout.bus_of])
-        unit = np.eye(self.layout.nodes, dtype=complex)
+        layout, unit = self.layout, np.eye(self.layout.nodes, dtype=complex)
+        rows, zones = np.nonzero(self._in_zones(upstream)[layout.bus_of] & ~layout.regulated[:, None])
+        included, level = np.arange(layout.nodes)[:, None] == upstream, layout.base[layout.bus_of]
+        if (across := included & (level[:, None] != level)).any():  # Those currents have passed a transformer's windings.
+            return unit[rows] * 10 * self._ohms.max(), (unit + across @ (unit - self._referral) @ np.linalg.inv(unit - included))[zones]
         return unit[rows] * 10 * self._ohms.max(), unit[zones]
 
     def _in_zones(self, upstream: Index) -> Mask:
@@ -175,12 +182,13 @@ class Metering:
         at_source = layout.bus_of == self._source
         for source in np.flatnonzero(at_source & layout.metered):
             f, left = np.zeros(nodes, complex), np.zeros((1 + np.sum(~at_source), nodes), complex)
-            f[loads] = slopes[source] + ((upstream[loads] < 0) & (layout.phase_of[loads] == layout.phase_of[source]))
+            direct = self._loads & (upstream < 0) & (layout.phase_of == layout.phase_of[source])
+            f[loads] = slopes[source] + (direct @ self._referral)[loads]
             noise, signal = residual[source, source].real + 1e-100, abs(f @ self.changes[:nodes, :nodes] @ f.conj())
             beyond_chance = np.sqrt(max(1 - len(loads) * noise / (self.count * signal + 1e-100), 1e-6))
             # What the sensors' errors leave of the source's current is no load, and lowers no voltage.
             left[0] = residual[:, source] / (noise + _UNACCOUNTED * self._variance[source] * ~at_source)
-            left[1:] = np.diag(_ELSEWHERE * self._ohms * beyond_chance)[~at_source]
+            left[1:] = np.diag(_ELSEWHERE * self._ohms * beyond_chance * ~layout.regulated)[~at_source]
             zones = np.linalg.solve((np.eye(nodes) - (np.arange(nodes)[:, None] == upstream)).T, f)
             found.append((left, np.tile(zones, (len(left), 1))))
         return found
@@ -220,7 +228,26 @@ class Metering:
         return float(slopes[0, 0].real), float(np.sqrt(variances[0, 0]))
 
     def regression(self, outputs: Index, inputs: Index) -> tuple[Complex, Real, Complex]:
-        return _regression(self.changes + np.diag(1e-14 * self.scale**2), outputs, inputs, self.count)
+        return _regression(self._referred, outputs, inputs, self.count)
+
+    @cached_property
+    def _referred(self) -> Complex:
+        """`changes`, with the currents as they flow at the highest voltage."""
+        changes, nodes = self.changes + np.diag(1e-14 * self.scale**2), self.layout.nodes
+        if self.layout.phases.shape[1] > 1:
+            changes[:nodes] = self._referral @ changes[:nodes]
+            changes[:, :nodes] = changes[:, :nodes] @ self._referral.T
+        return changes
+
+    @cached_property
+    def _referral(self) -> Real:
+        """(node, node): from the currents to those, by the angles of the voltages."""
+        layout, referral = self.layout, np.eye(self.layout.nodes)
+        buses, volts = np.flatnonzero(layout.phases.sum(axis=1) == 3), layout.by_phase(self.mean[layout.nodes :])
+        for bus in buses[np.abs(layout.base[buses]) < np.abs(layout.base[buses]).max(initial=0)]:
+            own = np.ix_(*[layout.bus_of == bus] * 2)
+            referral[own] = windings(volts[buses[np.abs(layout.base[buses]).argmax()]], volts[bus]).T
+        return referral
 
 
 def _regression(cov: Complex, outputs: Index, inputs: Index, count: float) -> tuple[Complex, Real, Complex]:

@@ -11,7 +11,7 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.ports import behind_meters
 from streamid.estimation.refined.regression import Regression
-from streamid.estimation.refined.undeclared import with_a_ratio
+from streamid.estimation.refined.undeclared import held_up, with_a_ratio
 from streamid.estimation.refined.warming import warming_covariance
 
 _PREDICTABLE = 0.2  # the share of the residual's variance in one direction that the currents may explain
@@ -28,12 +28,13 @@ class Misfit:
     misplaced: list[tuple[int, int]]  # a bus and a through meter, if only the tree or only the currents put it behind
     unexplained: Index  # the buses near which the voltages follow the currents in a way that the network does not
     with_a_ratio: Index  # the lines that hold one, as a regulator would
+    held_up: Index  # the sections behind which the voltage is, as by a regulator
     noisy: Index  # channels
     out_of_class: Index  # channels, the worst first
     noise: Real  # each channel's own, as a relative standard deviation in a tuple
 
     def __bool__(self) -> bool:
-        return self.is_grave or any(map(len, (self.misplaced, self.noisy, self.out_of_class)))
+        return self.is_grave or any(map(len, (self.misplaced, self.held_up, self.noisy, self.out_of_class)))
 
     @property
     def is_grave(self) -> bool:
@@ -67,6 +68,7 @@ def misfit(point: Regression) -> Misfit:
         misplaced=list(_misplaced(model, ~problem.idle)),
         unexplained=_near(point, residual @ right[0].conj()) if is_predictable else none,
         with_a_ratio=with_a_ratio(point),
+        held_up=held_up(point),
         noisy=voltages[noise[voltages] > max(_NOISIEST * np.median(noise[voltages]), _QUIET)],
         out_of_class=np.argsort(-off)[: np.sum(off > _OUT_OF_CLASS)],
         noise=noise,

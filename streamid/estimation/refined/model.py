@@ -52,17 +52,24 @@ class Model:
         return Circuit(self.network, self.ports)
 
     @cached_property
-    def coupled(self) -> Complex:
-        """(coupling, node): how each moves the outputs. What it does to a regulated voltage is in the inputs."""
-        left, layout = self.ports.couplings[0], self.layout
-        return left - left[:, layout.regulated] @ self.circuit.hybrid[:, layout.nodes :].T
+    def couplings(self) -> tuple[Complex, Complex]:
+        """The ports', as the regulators change them.
+
+        What one does to a regulated voltage is in the inputs. What a regulator adds to a current is no load of a zone.
+        """
+        (left, right), layout, network = self.ports.couplings, self.layout, self.network
+        for section, meter in self.circuit.metered_at.items():
+            if network.regulators[section]:
+                added = (network.ratio[section, 1] - np.eye(layout.phases.shape[1])).T @ self.circuit.state[network.vertices + section]
+                right = right + right[:, np.flatnonzero(layout.bus_of == meter)] @ added[layout.phases[meter]]
+        return left - left[:, layout.regulated] @ self.circuit.hybrid[:, layout.nodes :].T, right
 
     @cached_property
     def constraint(self) -> Complex:
         """A, of shape (row, channel): the residual of a tuple Z is A Z, in volts and amperes."""
         ports, gain = self.ports, np.exp(self.gain)
         matrix = np.zeros((len(ports.rows), len(gain)), complex)
-        hybrid = self.circuit.hybrid + (self.coupled.T * self.coupling) @ ports.couplings[1]
+        hybrid = self.circuit.hybrid + (self.couplings[0].T * self.coupling) @ self.couplings[1]
         matrix[:, ports.inputs] = -gain[ports.outputs, None] * hybrid[ports.rows] / gain[ports.inputs]
         matrix[np.arange(len(matrix)), ports.outputs] = 1
         return matrix
@@ -119,7 +126,7 @@ class Sensitivity:
         reader, inputs = (whitener * gain[ports.outputs]).T, data[ports.inputs] / gain[ports.inputs, None]
         self.left: Complex = (response[:, ports.rows] @ reader).reshape(shape)
         self.right: Complex = (state @ inputs).reshape(shape)
-        self._couplings = Derivatives(model.coupled[:, ports.rows] @ reader, ports.couplings[1] @ inputs)
+        self._couplings = Derivatives(model.couplings[0][:, ports.rows] @ reader, model.couplings[1] @ inputs)
         self._unwhitened = model.constraint @ data
         self.residual: Complex = whitener @ self._unwhitened
 

@@ -142,3 +142,13 @@ class Network:
         pairs = (np.cumsum(used) - 1)[self.pairs[keep]]
         sections = pairs, self.z[keep], self.ratio[keep], self.closed[keep]
         return type(self)(self.layout, self.phases[used], self.base[used], self.shunt, *sections)
+
+
+def windings(near: Complex, far: Complex) -> Real:
+    """(3, 3): the ratio of the usual windings that turn these three voltages into those, by a multiple of 30°.
+
+    They turn the negative sequence the other way. One in delta, which any odd multiple takes, blocks the zero sequence.
+    """
+    hour = round(np.angle(np.vdot(near, far)) / (np.pi / 6))
+    turn = np.pi / 6 * hour + 2 * np.pi / 3 * np.round(np.angle(np.outer(near, near.conj())) / (2 * np.pi / 3))
+    return (2 * np.cos(turn) + (hour % 4 == 0) - (hour % 4 == 2)) / 3

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from streamid.arrays import Complex, Real
+from streamid.arrays import Complex, Mask, Real
+from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
+from streamid.estimation.refined.regulators import floating_windings
 from streamid.estimation.refined.warming import time_of_day
 
 _OFF_NOMINAL = 0.1  # how far a power transformer's ratio may be from its nominal one
@@ -24,7 +26,7 @@ def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
         _gains(problem),
         np.eye(len(model.coupling)),
         _shunts(problem, model),
-        *shape_precision(network) + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
+        *_shapes(network, floating_windings(problem, model)) + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
         *(np.kron(tied, each) for each, _ in ratios),
     )
     mean = np.zeros(len(precision), complex)
@@ -54,23 +56,26 @@ def mean_gain_weights(problem: Problem) -> Real:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def usual_shape(network: Network) -> Real:
+def usual_shape(layout: Layout, phases: Mask) -> Real:
     """(section, term): those of an impedance matrix with ones on its diagonal, and the usual mutual impedances."""
-    unit, exists = np.eye(network.phases.shape[1]), network.conductors[:, None] & network.conductors[:, :, None]
-    return network.layout.terms((unit + _MUTUAL * (1 - unit)) * exists + 0j).real
+    unit, exists = np.eye(phases.shape[1]), phases[:, None] & phases[:, :, None]
+    return layout.terms((unit + _MUTUAL * (1 - unit)) * exists + 0j).real
 
 
-def shape_precision(network: Network) -> Real:
+def _shapes(network: Network, floating: Mask) -> Real:
     """(section, term, term): an impedance matrix is any multiple of the usual shape, give or take a share of its size.
 
-    That keeps the entries plausible that no current shows, such as a three-wire line's zero sequence.
+    That keeps the entries plausible that no current shows, such as a three-wire line's zero sequence. The shape of
+    a transformer with a `floating` winding is held, or it would chase the voltage to earth.
     """
     layout, (p, q) = network.layout, np.triu_indices(network.phases.shape[1])
     entries = layout.matrices(np.eye(len(p)) + 0j).real[:, p, q].T * layout.terms_of(network.conductors)[:, None]
-    usual = entries @ usual_shape(network)[..., None]
+    usual = entries @ usual_shape(layout, network.conductors)[..., None]
     departures = entries - usual @ (usual.mT @ entries) / (usual.mT @ usual + 1e-100)
     deviation = _UNUSUAL * np.hypot(network.sizes, np.median(network.sizes)) + 1e-30
-    return departures.mT @ departures / deviation[:, None, None] ** 2
+    precision = departures.mT @ departures
+    precision[floating] = entries[floating][:, p != q].mT @ entries[floating][:, p != q] * 1e4
+    return precision / deviation[:, None, None] ** 2
 
 
 def _ratio(problem: Problem, model: Model, section: int) -> tuple[Real, Complex]:

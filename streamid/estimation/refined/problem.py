@@ -64,7 +64,7 @@ class Problem:
     def metering(self) -> Metering:
         moments, carrying = self.moments, np.isin(np.arange(self.layout.nodes), injecting_nodes(self.moments))
         changes = moments.cov if moments.steps is None else moments.steps
-        return Metering(self.layout, changes, moments.count, self.scale, carrying & self.layout.metered, self.window)
+        return Metering(self.layout, changes, moments.mean, moments.count, self.scale, carrying & self.layout.metered, self.window)
 
     @cached_property
     def scale(self) -> Real:
@@ -119,17 +119,27 @@ class Problem:
         )
 
     @cached_property
-    def currents_factor(self) -> Complex:
-        """The regression's factor, in the directions in which the loads' currents change by more than sensors err.
+    def current_directions(self) -> Complex:
+        """(direction, node), orthonormal: those in which each bus's currents change by more than sensors err.
 
         A load between phases draws currents that sum to zero. To regress on that sum would be to regress on noise.
         """
         factor, bus_of, loads = self.regression.factor, self.layout.bus_of, ~self.idle & ~self.ports.driven
-        if self.layout.phases.shape[1] == 1:
-            return factor[:, np.flatnonzero(loads[~self.ports.driven])]
-        rows = factor[: len(loads)] / np.linalg.norm(factor[: len(loads)], axis=1, keepdims=True)
-        spans = [_directions(rows[loads & (bus_of == bus)], _CANCELLED) for bus in np.unique(bus_of[loads])]
-        return factor @ np.linalg.qr(np.hstack([np.zeros((factor.shape[1], 0)), *spans]))[0]
+        directions, kept = np.eye(len(loads), dtype=complex), loads.copy()
+        for bus in np.flatnonzero(np.bincount(bus_of, loads) > 1):
+            rows = factor[own := np.flatnonzero(loads & (bus_of == bus))]
+            rank = _directions(rows / np.linalg.norm(rows, axis=1, keepdims=True), _CANCELLED).shape[1]
+            if rank < len(own):
+                directions[np.ix_(own, own)], kept[own[rank:]] = np.linalg.svd(rows, full_matrices=False)[0].conj().T, False
+        return directions[kept]
+
+    @cached_property
+    def currents_factor(self) -> Complex:
+        """The part of the regression's factor that those span. The source's noise is in none of it."""
+        factor, loads = self.regression.factor, ~self.idle[~self.ports.driven]
+        if len(self.current_directions) == loads.sum():
+            return factor[:, np.flatnonzero(loads)]
+        return factor @ np.linalg.qr((self.current_directions @ factor[: self.layout.nodes]).conj().T)[0]
 
     @cached_property
     def inputs_factor(self) -> Complex:

@@ -14,6 +14,23 @@ _STEP = 0.00625  # of the ratio: one tap of the usual 32
 NO_CURRENT = 0.02  # of the changes of the largest current in a section. Sensors err by a good part of that.
 
 
+def is_three_wire(problem: Problem, model: Model, section: int) -> bool:
+    """Whether a section carries current in three phases, and none of it returns through the neutral."""
+    flows = (model.circuit.state[model.network.vertices + section] * model.ports.currents)[:, : model.layout.nodes]
+    flows = np.round(3 * flows.real) / 3  # free of the errors of the ratios and shunts, which a fit starts with
+    scatter = flows @ problem.excitation @ flows.T
+    is_whole = model.network.conductors[section].sum() == 3
+    return bool(is_whole and abs(scatter.sum()) < 3 * NO_CURRENT**2 * np.trace(scatter).real)
+
+
+def floating_windings(problem: Problem, model: Model) -> Mask:
+    """The transformers that feed three wires and block the zero sequence. Only capacitances set its voltage there."""
+    network = model.network
+    floating = network.transformers & ~network.regulators & (np.abs(network.ratio[:, 0].sum(axis=(1, 2))) < 0.5)
+    floating[floating] = [is_three_wire(problem, model, section) for section in np.flatnonzero(floating)]
+    return floating
+
+
 @dataclass(frozen=True)
 class Regulator:
     """V_out = N V_in − z f, with a real matrix N. Voltages and currents are vectors over its own phases."""
@@ -29,10 +46,7 @@ class Regulator:
 
     @cached_property
     def is_three_wire(self) -> bool:
-        """Whether no current returns through the neutral, as behind windings between phases."""
-        flows = self._readers[2][:, : self.problem.layout.nodes]
-        scatter = flows @ self.problem.excitation @ flows.conj().T
-        return len(flows) == 3 and bool(abs(scatter.sum()) < 3 * NO_CURRENT**2 * np.trace(scatter).real)
+        return is_three_wire(self.problem, self.model, self.section)
 
     def ratio(self, z: Complex) -> Real:
         """N at the tuple z. With three wires, it is the one that turns the voltages between phases into the output's."""

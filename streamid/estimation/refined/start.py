@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from streamid.arrays import Complex, Index, Real
 from streamid.estimation.refined.least_squares import differences
 from streamid.estimation.refined.loops import Pairs, loops_by_inversion, loops_by_rows
 from streamid.estimation.refined.model import Model
-from streamid.estimation.refined.network import Network
+from streamid.estimation.refined.network import Network, windings
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.topology import with_first_values
 
@@ -36,7 +35,7 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
     def guess(loops: Pairs) -> Model:
         lines = [pair for pair in tree if pair[1] not in layout.regulators[:, 1]]
         pairs = np.array([*layout.regulators, *lines, *loops])
-        ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights[~problem.ports.driven])
+        ohms = np.sqrt(np.maximum(distance[tuple(pairs.T)], 1e-30)) / np.linalg.norm(weights)
         ohms[: len(layout.regulators)] = 0
         network = Network.without_sections(layout).with_sections(pairs, ohms[:, None] * (1 + 1j) * (layout.trace == 1))
         return with_first_values(problem, _with_ratios(problem, network, gain))
@@ -88,9 +87,7 @@ def _with_ratios(problem: Problem, network: Network, gain: Complex) -> Model:
         if network.regulators[section]:
             ratio[section] = np.diag((np.abs(far) + 1e-9) / (np.abs(near) + 1e-9) * network.conductors[section])
         elif network.conductors[section].sum() == 3:
-            hour = round(np.angle(np.vdot(near, far)) / (np.pi / 6))
-            turn = np.pi / 6 * hour + 2 * np.pi / 3 * np.round(np.angle(np.outer(near, near.conj())) / (2 * np.pi / 3))
-            ratio[section] = (2 * np.cos(turn) + (hour % 4 == 0) - (hour % 4 == 2)) / 3
+            ratio[section] = windings(near, far)
     if len(layout.regulators) or (np.abs(ratio - unit) > 0.2).any():
         group = network.islands(~network.transformers)[layout.bus_of] * len(unit) + layout.phase_of
         same = group[:, None] == group
@@ -128,24 +125,24 @@ def impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
     The last columns hold what the regulators' taps add.
     """
     ports, nodes, factor = problem.ports, problem.layout.nodes, problem.regression.factor
-    order = problem.order[:nodes]
-    inverse = solve_triangular(factor[ports.inputs[order], :nodes], np.eye(nodes), lower=True)
-    rows, weights = np.zeros((nodes, nodes), complex), np.zeros(nodes)
-    rows[:, order] = factor[nodes:, :nodes] @ inverse
-    weights[order] = 1 / np.linalg.norm(inverse, axis=0)  # the part of each input that no other explains
-    loads = ~ports.driven & ~problem.idle
+    currents, driven = problem.current_directions, np.eye(nodes)[ports.driven]
+    regressors = np.vstack([currents @ factor[:nodes, :nodes], driven @ factor[nodes:, :nodes]])
+    sizes = np.linalg.norm(regressors, axis=1)
+    inverse = np.linalg.pinv(regressors / sizes[:, None]) / sizes
+    slopes, weights = factor[nodes:, :nodes] @ inverse, 1 / np.linalg.norm(inverse, axis=0)  # what no other explains
     # Large loads would drown the lines to the small ones.
-    weights[~ports.driven] = np.minimum(weights, np.median(weights[loads]))[~ports.driven] * loads[~ports.driven]
-
+    weights[: len(currents)] = np.minimum(weights, np.median(weights[: len(currents)]))[: len(currents)]
+    rows, weighted = (each @ np.vstack([currents, driven]) for each in (slopes, slopes * weights))
+    loads = ~ports.driven & ~problem.idle
     mean, phase = problem.moments.mean, problem.layout.phase_of
     source = np.array([np.flatnonzero(ports.driven & (phase == each))[0] for each in phase])
     others = ports.driven & (source != np.arange(nodes))
     drives = np.where(loads, mean[:nodes], (mean[nodes:] - mean[nodes + source]) * others)
     gain = mean[nodes:] / (mean[nodes + source] + rows @ drives)
     gain = np.ones(nodes, complex) if ports.unmetered else gain
-    rows[:, np.unique(source)] = 0
+    weighted[:, np.unique(source)] = 0
     size = np.where(np.abs(np.angle(gain)) < np.pi / 12, gain, np.abs(gain))  # More is a transformer's windings.
-    return np.hstack([rows * weights, factor[nodes:, nodes:]]) / size[:, None], weights, gain / gain.mean()
+    return np.hstack([weighted, factor[nodes:, nodes:]]) / size[:, None], weights[: len(currents)], gain / gain.mean()
 
 
 def _spanning_tree(problem: Problem, distance: Real) -> Index:

@@ -7,11 +7,13 @@ from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import Derivatives, differences, mahalanobis
 from streamid.estimation.refined.problem import Problem, Root
 from streamid.estimation.refined.regression import Regression
+from streamid.estimation.refined.warming import DAY
 
 BUSY_TAPS = 4e-4  # of the voltage, from tuple to tuple: what a dozen moves a day leave
 _SAWTOOTH = 1e-3  # of the voltage. Taps that move leave 1.8e-3 that no regression on the load explains.
 _EVIDENT = 60  # cost that a constant ratio must gain,
 _LEAST_RATIO = 0.01  # and by how much it must differ from 1
+_HELD = 0.4  # of the sag that a voltage should have: more than the loads' places can account for
 _WARMING = 0.2  # of a line's drop: the most that its temperature moves that by
 
 
@@ -58,6 +60,29 @@ def with_a_ratio(point: Regression) -> Index:
         return lines[:0]
     evidence = np.maximum(_constant(point, lines), _moving(point, lines))
     return lines[[evidence.argmax()]] if evidence.max() > 1 else lines[:0]
+
+
+def held_up(point: Regression) -> Index:
+    """Between few meters, the sections behind which the voltages do not sag with the day's load as with its steps.
+
+    The residual is taken less what goes with unmetered load from tuple to tuple, and is regressed on the source's current.
+    """
+    problem, model, ports, network = point.problem, point.model, point.model.ports, point.model.network
+    if not ports.unmetered or ports.volts.all() or model.dead.any() or problem.moments.count * problem.window < DAY / 2:
+        return np.zeros(0, int)
+    layout, volts, changes, cov = model.layout, ports.volts, point.noise.changes, problem.moments.cov
+    reader = model.constraint[volts] - changes[np.ix_(volts, ~volts)] @ np.linalg.pinv(changes[np.ix_(~volts, ~volts)]) @ model.constraint[~volts]
+    mean, nodes = problem.moments.mean, ports.rows[volts]
+    load = np.zeros(len(cov), complex)
+    load[ports.outputs[~volts]] = np.exp(-1j * np.angle(mean[ports.outputs[~volts]]))
+    with_load, in_phase = cov @ load.conj() / np.sqrt(abs(load @ cov @ load.conj())), 1 / mean[layout.nodes + nodes]
+    rise = (reader @ with_load * in_phase).real
+    source = ports.inputs[np.flatnonzero(ports.driven)]
+    sag = np.abs(rise - (with_load[layout.nodes + nodes] * in_phase).real + np.mean(with_load[source] / mean[source]).real)
+    excess = np.bincount(layout.bus_of[nodes], rise - _HELD * sag - _SAWTOOTH, layout.buses)[layout.bus_of[nodes]]
+    behind = np.abs(model.circuit.response[network.vertices :, :, nodes]).max(axis=1) > 0.3  # (section, row)
+    is_held = behind.any(axis=1) & ~(behind & (excess <= 0)).any(axis=1)
+    return np.flatnonzero(is_held & (behind.sum(axis=1) == (behind.sum(axis=1) * is_held).max()))
 
 
 def _constant(point: Regression, lines: Index) -> Real:
