@@ -83,7 +83,9 @@ class Feed:
         """As `mean_impedances`, but in three phases, over the phases that each line has."""
         grid, means = self._script.grids[self._state_at(end)], self.mean_impedances(start, end)
         assert grid.phasing
-        return {each.buses: means[each.buses] * np.linalg.inv(each.coupling) for each in grid.phasing.lines if each.closed}
+        return {
+            each.buses: means[each.buses] * np.linalg.inv(each.coupling) for each in grid.phasing.lines if each.closed
+        }
 
     def mean_y(self, start: float, end: float) -> Complex:
         """As `y_at(end)`, but with `mean_impedances`. The capacitor bank is no part of it."""

@@ -78,11 +78,15 @@ class Grid:
             a, b = sorted(map(self.buses.index, buses))
             if (line := self.lines.get((a, b))) is None:
                 return None
-            return self.with_line((a, b), Line(line.series / factor, line.charging, line.closed if closed is None else closed))
+            return self.with_line(
+                (a, b), Line(line.series / factor, line.charging, line.closed if closed is None else closed)
+            )
         y, lines = self.y.copy(), list(self.phasing.lines)
         for k in (found := [k for k, line in enumerate(lines) if set(line.buses) == set(buses)]):
             lines[k].stamped(y, -1)
-            lines[k] = replace(lines[k], impedance=lines[k].impedance * factor, closed=lines[k].closed if closed is None else closed)
+            lines[k] = replace(
+                lines[k], impedance=lines[k].impedance * factor, closed=lines[k].closed if closed is None else closed
+            )
             lines[k].stamped(y, 1)
         y[np.abs(y) < 1e-12 * np.abs(self.y)] = 0
         return replace(self, y=y, phasing=replace(self.phasing, lines=tuple(lines))) if found else None

@@ -29,18 +29,26 @@ def grid_of(script: Script) -> Grid:
         across = regulators.inputs - regulators.outputs
         y += across.T @ across / OHMS
     buses = list(dict.fromkeys(bus for bus, _ in nodes))
-    bus_of, kv = np.array([buses.index(bus) for bus, _ in nodes]), {bus: float(f"{kv:.4g}") for bus, kv in script.kv.items()}
+    bus_of, kv = (
+        np.array([buses.index(bus) for bus, _ in nodes]),
+        {bus: float(f"{kv:.4g}") for bus, kv in script.kv.items()},
+    )
     slack, (loads, power, solar) = np.array([at[node] for node in script.source]), _loads(script, at)
     power[slack] = solar[slack] = 0
     names, source = [f"{bus}.{'abc'[phase]}" for bus, phase in nodes], np.array([*script.source.values()])
     load, steady = power * (power.real > 0), -power * (power.real <= 0)
-    return Grid(names, y, slack, source, load, solar, steady, phasing=Phasing(bus_of, tuple(lines), loads, regulators, kv))
+    return Grid(
+        names, y, slack, source, load, solar, steady, phasing=Phasing(bus_of, tuple(lines), loads, regulators, kv)
+    )
 
 
 def _supplied(script: Script) -> list[Node]:
     """In the order of the buses, and of the phases."""
     order = {bus: k for k, bus in enumerate(script.kv)}
-    nodes = sorted({node for each in script.devices for node in each.nodes if node[0] in order} | script.source.keys(), key=lambda node: (order[node[0]], node[1]))
+    nodes = sorted(
+        {node for each in script.devices for node in each.nodes if node[0] in order} | script.source.keys(),
+        key=lambda node: (order[node[0]], node[1]),
+    )
     at, linked = {node: k for k, node in enumerate(nodes)}, np.eye(len(nodes), dtype=bool)
     for device in (each for each in script.devices if each.closed and set(each.nodes) <= at.keys()):
         linked[np.ix_(*[[at[node] for node in device.nodes]] * 2)] |= device.y != 0
@@ -54,7 +62,7 @@ def _supplied(script: Script) -> list[Node]:
 
 def _line(device: Device, at: dict[Node, int]) -> tuple[Branch, Complex] | None:
     """Its series part, and its charging, which stays where it is when the line is switched."""
-    near, far = (sorted((node for node in device.nodes if node[0] == bus)) for bus in device.buses)
+    near, far = (sorted(node for node in device.nodes if node[0] == bus) for bus in device.buses)
     if [phase for _, phase in near] != [phase for _, phase in far]:
         return None
     a, b = ([device.nodes.index(node) for node in end] for end in (near, far))
@@ -82,13 +90,17 @@ def _regulators(script: Script, at: dict[Node, int]) -> Regulators | None:
     buses = list(dict.fromkeys((before[0][0], after[0][0]) for before, after in windings))
     for near, far in buses:
         if abs(script.kv[near] / script.kv[far] - 1) > 0.01:
-            raise StreamidError(f"the tap changer of the transformer {near}–{far} cannot be simulated: remove its RegControl")
+            raise StreamidError(
+                f"the tap changer of the transformer {near}–{far} cannot be simulated: remove its RegControl"
+            )
     if not controls:
         return None
     inputs, outputs = (np.array([_across(pair[side], at) for pair in windings]) for side in (0, 1))
     control_of = np.array([k for k, each in enumerate(controls) for _ in each.windings])
     volts, band, step, steps = np.array([(each.volts, each.band, each.step, each.steps) for each in controls]).T
-    return Regulators(buses, inputs, outputs, control_of, volts, band, np.array([each.z for each in controls]), step, steps)
+    return Regulators(
+        buses, inputs, outputs, control_of, volts, band, np.array([each.z for each in controls]), step, steps
+    )
 
 
 def _loads(script: Script, at: dict[Node, int]) -> tuple[Loads, Complex, Real]:

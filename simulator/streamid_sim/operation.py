@@ -111,7 +111,7 @@ class Operation:
         return load, self.grid.solar * profiles.sunshine(len(self.grid.y), steps, rng) + 0j
 
     def _uncontrolled(self, day: Day) -> tuple[Real, Real]:
-        """What the controls see (time, control) with all taps at neutral, and its change (control, control) by a step."""
+        """What the controls see (time, control) with taps at neutral, and its change (control, control) by a step."""
         regulators = self.grid.regulators
         assert regulators
         seen = np.zeros((self.steps, len(regulators.volts)))

@@ -85,7 +85,9 @@ def score_phases(result: Result, feed: Feed) -> Score:
     phases = {bus: "".join(node[-1] for node in np.array(grid.buses)[names == bus]) for bus in grid.names}
     of_lines = {frozenset(pair) for pair in grid.branches.names}
     others = {(str(names[a]), str(names[b])) for a, b in np.argwhere(grid.y) if names[a] < names[b]}
-    others = {pair for pair in others if frozenset(pair) not in of_lines} | set(grid.regulators.buses if grid.regulators else ())
+    others = {pair for pair in others if frozenset(pair) not in of_lines} | set(
+        grid.regulators.buses if grid.regulators else ()
+    )
     ratios = {frozenset(pair) for pair in others}
     loaded = [bus for bus in result.meters if bus in names[grid.injecting] or result.meters[bus] == "through"]
     found = {(each.from_bus, each.to_bus): each for each in result.sections}
@@ -103,7 +105,9 @@ def score_phases(result: Result, feed: Feed) -> Score:
         of_pair = {pair: "".join(sorted(set(phases[pair[0]]) & set(phases[pair[1]]))) for pair in pairs}
         own = sorted(set.intersection(*map(set, [*of_pair.values(), *(each.phases or "" for each in sections)])))
         truth = np.sum([_part(lines[pair], of_pair[pair], own) for pair in pairs], axis=0)
-        parts = [[_part(np.array(m), s.phases or "", own) for m in (s.r_ohm, s.x_ohm, s.r_sd, s.x_sd)] for s in sections]
+        parts = [
+            [_part(np.array(m), s.phases or "", own) for m in (s.r_ohm, s.x_ohm, s.r_sd, s.x_sd)] for s in sections
+        ]
         (r, x), (r_sd, x_sd) = np.sum(parts, axis=0)[:2], np.linalg.norm(parts, axis=0)[2:]
         off, upper = r + 1j * x - truth, np.triu_indices(len(own))
         if not any(each.partly_unknown for each in sections):

@@ -57,7 +57,10 @@ def solve(
     voltage = unloaded = -z @ y[np.ix_(rest, slack)] @ source.T
     v, i = np.zeros((2, len(y), len(power)), complex)
     v[slack], v[rest] = source.T, voltage
-    injected, allowed = power.T[rest], (100 if grid.loads else 1) * TOLERANCE * np.abs(unloaded[:, :1])  # Switches cost digits.
+    injected, allowed = (
+        power.T[rest],
+        (100 if grid.loads else 1) * TOLERANCE * np.abs(unloaded[:, :1]),
+    )  # Switches cost digits.
     for sweep in range(1, MOST_SWEEPS + 1):
         current = injections(v)
         previous, voltage = voltage, unloaded + z @ (current - drawn(v)[rest])

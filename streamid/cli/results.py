@@ -39,7 +39,9 @@ def report(
 
 def compare(
     result: ResultFile,
-    model: Annotated[Path, typer.Argument(help="A pandapower network (.json) or an OpenDSS script (.dss).", metavar="MODEL")],
+    model: Annotated[
+        Path, typer.Argument(help="A pandapower network (.json) or an OpenDSS script (.dss).", metavar="MODEL")
+    ],
     out: Annotated[Path | None, typer.Option(help="Also write the differences as JSON.")] = None,
     anyway: Anyway = False,
 ) -> None:
@@ -59,7 +61,10 @@ def compare(
 
 def export(
     result: ResultFile,
-    out: Annotated[Path, typer.Option(help=".json (pandapower), .dss (OpenDSS), .m (MATPOWER), .csv, .mtx or .npz.", metavar="FILE")],
+    out: Annotated[
+        Path,
+        typer.Option(help=".json (pandapower), .dss (OpenDSS), .m (MATPOWER), .csv, .mtx or .npz.", metavar="FILE"),
+    ],
     anyway: Anyway = False,
 ) -> None:
     """Write the best estimate as a network, a table of lines or a matrix."""

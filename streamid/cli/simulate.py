@@ -23,14 +23,12 @@ from streamid.cli.common import (
     time_flag,
 )
 from streamid.config import KafkaConfig, load_config, parse_section, split_address
-from streamid.config.feeder import key_of
 from streamid.errors import StreamidError, needs_extra, quoted
 from streamid.formats.drops import Drops
-from streamid.formats.survey import default_buses
 
 if TYPE_CHECKING:
     from streamid_sim.delivery import Timed
-    from streamid_sim.feed import Block, Feed
+    from streamid_sim.feed import Block
     from streamid_sim.outdoors import Outdoors
     from streamid_sim.pmu import Concentrator
 

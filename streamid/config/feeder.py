@@ -155,7 +155,9 @@ class FeederConfig(Section, frozen=True, kw_only=True):
         for near, far in self.regulators:
             key, a, b = f"bus.{far}.regulated_from", self.of(near), self.of(far)
             require(near in self.buses, key, f"a bus that is listed in buses, got {quoted(near)}")
-            require(set(b.wired) <= set(a.wired), key, f"a bus with the phases {b.wired}, but {quoted(near)} has {a.wired}")
+            require(
+                set(b.wired) <= set(a.wired), key, f"a bus with the phases {b.wired}, but {quoted(near)} has {a.wired}"
+            )
             is_level = (a.nominal_kv, a.shift_deg) == (b.nominal_kv, b.shift_deg)
             require(is_level, key, "a bus with the same nominal_kv and shift_deg")
             before: str | None = near

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamid.arrays import Complex, Index
+from streamid.arrays import Complex, Index, Mask
 
 
 def nearest_laplacian(y: Complex) -> Complex:
@@ -23,3 +23,10 @@ def kron_reduce(y: Complex, keep: Index) -> Complex:
     gone = np.setdiff1d(np.arange(len(y)), keep)
     through = np.linalg.solve(y[np.ix_(gone, gone)], y[np.ix_(gone, keep)])
     return y[np.ix_(keep, keep)] - y[np.ix_(keep, gone)] @ through
+
+
+def positive_sequence(z: Complex, phases: Mask) -> Complex:
+    """Of matrices (…, phase, phase): the mean self less the mean mutual entry over these phases."""
+    own, count = z[..., phases, :][..., phases], phases.sum()
+    diagonal = np.trace(own, axis1=-2, axis2=-1)
+    return diagonal / count - (own.sum(axis=(-2, -1)) - diagonal) / max(count * (count - 1), 1)

@@ -56,6 +56,10 @@ class Section(Branch, frozen=True):
 
     kind: SectionKind = "line"
     ratios: dict[str, float] | None = None  # a regulator's output over its input in the newest window, by phase
+    r1_ohm: float | None = None  # With two or three phases: the mean self less the mean mutual impedance, which is
+    x1_ohm: float | None = None  # that of the positive sequence. It is known without a neutral current too.
+    r1_sd: float | None = None
+    x1_sd: float | None = None
     passes_zero_sequence: bool | None = None  # of a three-phase transformer: it does unless a winding is in delta
     partly_unknown: bool = False  # whether no data can tell some of its impedance, as its error bars then say
 
@@ -144,7 +148,9 @@ class Result:
     meters: dict[str, MeterKind] = field(default_factory=dict)  # by bus: the current that it sees, if any
     unmetered_share: float | None = None  # of the load; None if no meter sees the source's current
     shunts: dict[str, Shunt] = field(default_factory=dict)  # by node; none beside unmetered load
-    merged: dict[str, str] = field(default_factory=dict)  # for a bus at a switch or regulator, the one it counts as in Y
+    merged: dict[str, str] = field(
+        default_factory=dict
+    )  # for a bus at a switch or regulator, the one it counts as in Y
 
     @property
     def has_unmetered_load(self) -> bool:

@@ -9,18 +9,30 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.errors import StreamidError
+from streamid.estimation.structure import positive_sequence
 from streamid.formats.result import Difference, Result, Section
-from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, sigmas_of, switch_positions, switched, wrong_tap
+from streamid.planning.differences import (
+    CLOSE,
+    SIGNIFICANT,
+    Comparison,
+    in_ohms,
+    sigmas_of,
+    switch_positions,
+    switched,
+    wrong_tap,
+)
 from streamid.planning.model_file import Phased, PlanningModel
 from streamid.planning.temperature import ALPHA, LINE_SPREAD, ON_FILE, WINDING_SPREAD, Common, common_temperature
 from streamid.planning.tree import outwards
 
 _MOST_SWITCHINGS = 4
+_KEYS = "r_ohm", "x_ohm", "r_sd", "x_sd"
 _NO_PATH = 1e6  # χ² of a section whose ends the model does not join in its phases
 
 
@@ -46,8 +58,8 @@ class _Match:
 
     closed: Mask  # of the elements
     paths: list[list[int]]  # each section's elements
-    on_file: Complex  # (section, phase, phase), in ohms at 20 °C
-    squares: Real  # (section, phase, phase): χ² of each entry
+    on_file: Complex  # (section, 4, 4), as in `_entries`, in ohms at 20 °C
+    squares: Real  # the same shape: χ² of each entry
     common: Common
     unused: list[int]  # the elements that close a loop which the grid does not have
 
@@ -71,11 +83,9 @@ class _Pairing:
         self._meters = dict(zip(result.meters, model.find(list(result.meters)), strict=True))
         self.sections = result.sections
         self.counts = np.array([not each.doubtful and each.kind != "regulator" for each in self.sections])
-        self.z, r_sd, x_sd = (
-            np.array([_in_full(each, np.array(getattr(each, a)) + 1j * np.array(getattr(each, b))) for each in self.sections])
-            for a, b in (("r_ohm", "x_ohm"), ("r_sd", "r_sd"), ("x_sd", "x_sd"))
-        )
-        self._variances = r_sd.real**2, x_sd.real**2
+        r, x, r_sd, x_sd = (np.array([_entries(each, key) for each in self.sections]) for key in _KEYS)
+        self.z, self._variances = r + 1j * x, (r_sd**2, x_sd**2)
+        self._phases = np.array([[phase in (each.phases or "") for phase in "abc"] for each in self.sections])
         # A line may end at either side of a switch, or at a bus that may be an unloaded end.
         self._twins = {end: [end] for each in self.sections for end in (each.from_bus, each.to_bus)}
         for each in self.sections:
@@ -99,7 +109,7 @@ class _Pairing:
             a, b = (self._twins[end] for end in (each.from_bus, each.to_bus))
             pairs = [(each.from_bus, each.to_bus)] if a is b else [(x, y) for x in a for y in b]
             paths.append(path(*min(((place[x], place[y]) for x, y in pairs), key=distance.__getitem__)))
-        on_file, per_kelvin, spread = map(np.array, zip(*map(self._in_series, paths), strict=True))
+        on_file, per_kelvin, spread = map(np.array, zip(*map(self._in_series, paths, self._phases), strict=True))
         common, squares = self._squares(on_file, per_kelvin, spread)
         for k, (each, elements) in enumerate(zip(self.sections, paths, strict=True)):
             is_cut = np.isinf(distance[place[each.from_bus], place[each.to_bus]])
@@ -130,31 +140,39 @@ class _Pairing:
             for near, far, _ in outwards(self.sections, junction):
                 direction[far] = direction.get(near, far)
             firsts = {way: bus for bus, way in reversed(direction.items()) if bus in self._meters}
-            place[junction] = int(np.nan_to_num(distance[[self._meters[bus] for bus in firsts.values()]], posinf=1e9).sum(axis=0).argmin())
+            place[junction] = int(
+                np.nan_to_num(distance[[self._meters[bus] for bus in firsts.values()]], posinf=1e9).sum(axis=0).argmin()
+            )
         return place
 
-    def _in_series(self, path: list[int]) -> tuple[Complex, Real, float]:
+    def _in_series(self, path: list[int], phases: Mask) -> tuple[Complex, Real, float]:
         """The path's ohms at its lowest voltage, its conductors' ohms per kelvin, and the kelvins of its own heat."""
         z, spread, ends = np.zeros((3, 3), complex), LINE_SPREAD, self.ends[path]
         for step, k in enumerate(path):
             if self.model.elements[k].kind == "transformer" and not self.parts[k].is_regulator:
                 spread = WINDING_SPREAD
-                rises = ends[step, 0] in ends[step + 1] if step + 1 < len(path) else step and ends[step, 1] in ends[step - 1]
+                rises = (
+                    ends[step, 0] in ends[step + 1]
+                    if step + 1 < len(path)
+                    else step and ends[step, 1] in ends[step - 1]
+                )
                 path = path[::-1] if rises else path
                 break
         for k in path:
             part = self.parts[k]
             z = z + part.z if part.is_regulator else part.ratio @ z @ part.ratio.T + part.z
         mutual = (z.real.sum() - z.real.trace()) / max(np.count_nonzero(z) - np.count_nonzero(z.diagonal()), 1)
-        return z, ALPHA * np.diag(np.maximum(z.real.diagonal() - mutual, 0)), spread
+        z = block_diag(z, positive_sequence(z, phases))
+        return z, ALPHA * np.diag(np.maximum(z.real.diagonal() - [mutual, mutual, mutual, 0], 0)), spread
 
     def _squares(self, on_file: Complex, per_kelvin: Real, spread: Real) -> tuple[Common, Real]:
         """The conductors warm. Whether the path through the earth and the neutral does is left open."""
         of_r, of_x = self._variances
-        off, slope = self.z - on_file, (per_kelvin * (of_r > 0)).sum(axis=(1, 2))
-        votes = self.counts & (slope > 0) & (spread == LINE_SPREAD) & [not each.partly_unknown for each in self.sections]
-        warming, noise = (LINE_SPREAD * slope[votes]) ** 2, 3 * np.trace(of_r[votes], axis1=1, axis2=2)
-        excess = np.trace(off.real * (of_r > 0), axis1=1, axis2=2)[votes] / slope[votes]
+        off, diagonal = self.z - on_file, np.diagonal(of_r, axis1=1, axis2=2)
+        surest = np.where(diagonal > 0, diagonal, np.inf).argmin(axis=1)
+        excess, slope, noise = (each[np.arange(len(off)), surest, surest] for each in (off.real, per_kelvin, of_r))
+        votes = self.counts & (slope > 0) & (spread == LINE_SPREAD)
+        warming, noise, excess = (LINE_SPREAD * slope[votes]) ** 2, noise[votes], excess[votes] / slope[votes]
         common = common_temperature(ON_FILE + excess, warming / (warming + noise))
         common = common if common.is_plausible else Common()
         kelvins, spread = common.celsius - ON_FILE, spread[:, None, None]
@@ -168,17 +186,24 @@ class _Pairing:
         count = len(self.model.buses)
         island = connected_components(coo_array((used[used], self.ends[used].T), (count, count)), directed=False)[1]
         is_joined = island[self.ends[:, 0]] == island[self.ends[:, 1]]
-        return [int(k) for k in np.flatnonzero(closed & ~used & is_joined & np.isin(self.ends, [*self._meters.values()]).all(axis=1))]
+        return [
+            int(k)
+            for k in np.flatnonzero(
+                closed & ~used & is_joined & np.isin(self.ends, [*self._meters.values()]).all(axis=1)
+            )
+        ]
 
 
 def _positions(section: Section) -> list[int]:
     return ["abc".index(phase) for phase in section.phases or ""]
 
 
-def _in_full(section: Section, matrix: Complex) -> Complex:
-    full = np.zeros((3, 3), complex)
-    full[np.ix_(*[_positions(section)] * 2)] = matrix
-    return full
+def _entries(section: Section, key: str) -> Real:
+    """(4, 4): its matrix over a, b and c, and last on the diagonal the positive sequence's value."""
+    entries = np.zeros((4, 4))
+    entries[np.ix_(*[_positions(section)] * 2)] = getattr(section, key)
+    entries[3, 3] = getattr(section, key.replace("_", "1_")) or 0
+    return entries
 
 
 def _best_switchings(pairing: _Pairing, now: _Match) -> list[_Match]:
@@ -207,11 +232,13 @@ def _wrong_sections(pairing: _Pairing, now: _Match) -> Iterator[Difference]:
             text = f"{subject} has the phases {section.phases} in the grid, but no such path on file"
             yield Difference("missing", ends, names, sigmas_of(square), text)
         elif square > SIGNIFICANT:
-            p, q = divmod(int(now.squares[k].argmax()), 3)
-            entry = f"self impedance of phase {'abc'[p]}" if p == q else f"mutual impedance of phases {'abc'[p]} and {'abc'[q]}"
-            text = f"{subject} has a {entry} of {in_ohms(now.on_file[k, p, q])} on file, but {in_ohms(pairing.z[k, p, q])} in the grid"
-            yield Difference("impedance", ends, names, sigmas_of(square), f"{text}; on file it is {', '.join(names)}")
-        transformers = [each for each in elements if each.kind == "transformer"]
-        if section.kind == "transformer" and len(transformers) == 1 and section.ratio and section.ratio_sd:
-            if abs(section.ratio - abs(transformers[0].ratio)) > 4 * section.ratio_sd:
-                yield wrong_tap(transformers[0], section.ratio, section.ratio_sd)
+            p, q = divmod(int(now.squares[k].argmax()), 4)
+            entry = "positive-sequence impedance" if p == 3 else f"self impedance of phase {'abc'[p]}"
+            entry = entry if p == q else f"mutual impedance of phases {'abc'[p]} and {'abc'[q]}"
+            on_file, found = in_ohms(now.on_file[k, p, q]), in_ohms(pairing.z[k, p, q])
+            text = f"{subject} has a {entry} of {on_file} on file, but {found} in the grid; on file it is "
+            yield Difference("impedance", ends, names, sigmas_of(square), text + ", ".join(names))
+        inside = [each for each in elements if each.kind == "transformer" == section.kind]
+        ratio, deviation = section.ratio, section.ratio_sd
+        if len(inside) == 1 and ratio and deviation and abs(ratio - abs(inside[0].ratio)) > 4 * deviation:
+            yield wrong_tap(inside[0], ratio, deviation)

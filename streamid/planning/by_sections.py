@@ -11,7 +11,15 @@ import numpy as np
 from streamid.arrays import Mask, Real
 from streamid.errors import listed
 from streamid.formats.result import Difference, Result
-from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, sigmas_of, switch_positions, wrong_tap
+from streamid.planning.differences import (
+    CLOSE,
+    SIGNIFICANT,
+    Comparison,
+    in_ohms,
+    sigmas_of,
+    switch_positions,
+    wrong_tap,
+)
 from streamid.planning.model_file import PlanningModel
 from streamid.planning.model_sections import ModelSections, Reduced
 from streamid.planning.temperature import ON_FILE

@@ -74,7 +74,7 @@ def _with_junctions(result: Result) -> dict[str, OperatingPoint]:
 
 
 def spread_weights(result: Result, buses: list[str], can_take: Mask) -> Real:
-    """(bus, bus): the unmetered load behind the source, and behind each through meter, goes to the sections' ends there."""
+    """(bus, bus): the unmetered load behind the source, or a through meter, goes to the sections' ends there."""
     assert result.source
     zone, weights = {result.source: result.source}, np.zeros((len(buses),) * 2)  # (bus, the meter before it)
     for near, far, _ in outwards(result.sections, result.source):

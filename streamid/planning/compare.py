@@ -45,7 +45,9 @@ def comparison(result: Result, model: PlanningModel) -> Comparison:
         raise StreamidError("the result has no lines to compare")
     if result.branches[0].phases:
         return compare_phases(result, model)
-    if (result.has_unmetered_load or any(each.kind == "regulator" for each in result.sections)) and (by_sections := compare_sections(result, model)):
+    if (result.has_unmetered_load or any(each.kind == "regulator" for each in result.sections)) and (
+        by_sections := compare_sections(result, model)
+    ):
         return by_sections
     measured = model.find(result.nodes)
     elements, taps = list(model.elements), []

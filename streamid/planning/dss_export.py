@@ -29,14 +29,19 @@ class _Writer:
         self._result, self._source, self._is_balanced = result, source, not result.sections[0].phases
         self._tree = outwards(result.sections, source)
         self._names = _names([source, *(end for each in result.sections for end in (each.from_bus, each.to_bus))])
-        self._phases = {bus: "" for bus in self._names}
+        self._phases = dict.fromkeys(self._names, "")
         for each in result.sections:
             for end in (each.from_bus, each.to_bus):
                 self._phases[end] = "".join(sorted({*self._phases[end], *(each.phases or "abc")}))
         self._volts = float(np.mean([each.v for each in self._points(source).values()]))
-        self._kv, self._floats = {source: self._nominal(source) or float(f"{np.sqrt(3) * self._volts / 1e3:.4g}")}, {source: False}
+        self._kv, self._floats = (
+            {source: self._nominal(source) or float(f"{np.sqrt(3) * self._volts / 1e3:.4g}")},
+            {source: False},
+        )
         for near, far, each in self._tree:
-            self._kv[far] = self._nominal(far) or self._kv[near] / (each.ratio or 1 if each.kind == "transformer" else 1)
+            self._kv[far] = self._nominal(far) or self._kv[near] / (
+                each.ratio or 1 if each.kind == "transformer" else 1
+            )
             is_delta = each.passes_zero_sequence is False and abs(each.shift_deg or 0) % 60 // 15 in (0, 3)
             self._floats[far] = is_delta if each.kind == "transformer" else self._floats[near]
 
@@ -46,12 +51,13 @@ class _Writer:
         yield from (f"! {own} is the bus {bus!a}" for bus, own in self._names.items() if own != bus)
         yield "Clear"
         yield (
-            f"New Circuit.{name} bus1={self._names[self._source]} basekv={kv:g} pu={self._volts * np.sqrt(3) / 1e3 / kv:.6f}"
+            f"New Circuit.{name} bus1={self._names[self._source]} basekv={kv:g}"
+            f" pu={self._volts * np.sqrt(3) / 1e3 / kv:.6f}"
             f" r1=0 x1={_STIFF:g} r0=0 x0={_STIFF:g}"
         )
         for each in self._result.sections:
             yield from {"regulator": self._regulator, "transformer": self._transformer}.get(each.kind, self._line)(each)
-        yield "! Capacitors and line charging. Their sum is known far better than each one's place."
+        yield "! Capacitors and line charging. Those that are not evident are left out."
         yield from self._shunts()
         yield "! The mean loads. One without a meter is shared among the ends of the sections."
         yield from self._loads()
@@ -62,11 +68,12 @@ class _Writer:
         """With `phases`, it is the jumper of those in a bank of regulators."""
         own, z = phases or section.phases or "abc", self._ohms(section)
         start = f"New Line.{self._name(section)} phases={len(own)} {self._ends(section, own)}"
-        if section.kind != "line" or section.doubtful and np.abs(z.diagonal()).min() < np.max(section.r_sd):
+        if section.kind != "line" or (section.doubtful and np.abs(z.diagonal()).min() < np.max(section.r_sd)):
             why = " ! Its impedance is not known." * (section.kind == "line")
             yield f"{start} switch=yes r1={_STIFF:g} r0={_STIFF:g} x1=0 x0=0 c1=0 c0=0 length=1{why}"
         else:
-            yield f"{start} length=1 units=none rmatrix={_triangle(z.real)} xmatrix={_triangle(z.imag)} cmatrix={_triangle(0 * z.real)}"
+            r, x, c = map(_triangle, (z.real, z.imag, np.zeros(z.shape)))
+            yield f"{start} length=1 units=none rmatrix={r} xmatrix={x} cmatrix={c}"
 
     def _regulator(self, section: Section) -> Iterator[str]:
         """One single-phase transformer for each phase, or with three wires two in open delta."""
@@ -80,7 +87,8 @@ class _Writer:
         for across, ratio in ratios.items():
             rated, ends = kv if len(across) > 1 else kv / np.sqrt(3), (section.from_bus, section.to_bus)
             yield (
-                f"New Transformer.{self._name(section)}_{across} phases=1 buses=[{' '.join(self._at(end, across) for end in ends)}]"
+                f"New Transformer.{self._name(section)}_{across} phases=1"
+                f" buses=[{' '.join(self._at(end, across) for end in ends)}]"
                 f" kvs=[{rated:.6g} {rated:.6g}] kvas=[1000 1000] xhl={100 * _STIFF / rated**2:.3g} %rs=[0 0] ppm=0"
                 f" taps=[1 {ratio:.6f}] maxtap=1.2 mintap=0.8"
             )
@@ -111,17 +119,28 @@ class _Writer:
         for bus in self._names:
             nodes = {phase: self._result.shunts.get(self._node(bus, phase)) for phase in self._phases[bus]}
             for phase, each in nodes.items():
-                if each and abs(y := complex(each.g, each.b)) > 1e-9:
-                    z = 1 / y
-                    yield f"New Reactor.{self._names[bus]}_{phase} phases=1 bus1={self._at(bus, phase)} r={z.real:.6g} x={z.imag:.6g}"
+                if each and abs(y := complex(each.g, each.b)) > 3 * each.sd:
+                    z, name = 1 / y, f"{self._names[bus]}_{phase}"
+                    yield f"New Reactor.{name} phases=1 bus1={self._at(bus, phase)} r={z.real:.6g} x={z.imag:.6g}"
 
     def _loads(self) -> Iterator[str]:
         buses = list(self._names)
-        drawn = -np.array([[complex(p.p_w, p.q_var) if (p := self._points(bus).get(phase)) else 0 for phase in "abc"] for bus in buses]) / 1e3
+        drawn = (
+            -np.array(
+                [
+                    [complex(p.p_w, p.q_var) if (p := self._points(bus).get(phase)) else 0 for phase in "abc"]
+                    for bus in buses
+                ]
+            )
+            / 1e3
+        )
         for column, phase in zip(drawn.T, "abc", strict=True):
             if self._result.has_unmetered_load:
                 column[0] = -column.sum()
-                column[:] = spread_weights(self._result, buses, np.array([phase in self._phases[bus] for bus in buses])) @ column
+                column[:] = (
+                    spread_weights(self._result, buses, np.array([phase in self._phases[bus] for bus in buses]))
+                    @ column
+                )
         turns = np.exp(-2j * np.pi / 3 * np.arange(3))
         for bus, kva in list(zip(buses, drawn, strict=True))[1:]:
             kv, loads = self._kv[bus] / np.sqrt(3), dict(zip("abc", kva, strict=True))

@@ -158,7 +158,10 @@ def _devices(circuit: Any, regulators: set[str]) -> Iterator[Device]:
         element, conductors = circuit.ActiveCktElement, _nodes(circuit)
         nodes = list(dict.fromkeys(node for node in conductors if node))
         at = np.array([[each == node for node in nodes] for each in conductors], float)
-        y, buses = at.T @ element.Yprim.view(complex).reshape(len(at), -1) @ at, tuple(dict.fromkeys(bus for bus, _ in nodes))
+        y, buses = (
+            at.T @ element.Yprim.view(complex).reshape(len(at), -1) @ at,
+            tuple(dict.fromkeys(bus for bus, _ in nodes)),
+        )
         kind: Any = "line" if name.startswith(("Line", "Reactor", "Capacitor")) else "transformer"
         kind = "shunt" if len(buses) < 2 else "regulator" if name in regulators else kind
         is_switch = name.startswith("Line") and element.Properties("switch").Val.lower() in ("yes", "true")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamid.arrays import Complex, Mask
+from streamid.estimation.structure import positive_sequence
 from streamid.planning.model_file import Element, Phased, PlanningModel
 from streamid.planning.opendss import Device, Script
 
@@ -39,7 +40,9 @@ def _element(bank: list[Device], buses: list[str], kv: dict[str, float]) -> Elem
     kind = "switch" if all(device.is_switch for device in bank) else kind
     name = f"{' and '.join(device.name for device in bank)} ({ends[0]}–{ends[1]})"
     a, b = map(buses.index, ends)
-    element = Element(name, kind, (a, b), 1 / (_positive(z, phases) or 1e-6), bank[0].closed, kind == "switch")
+    element = Element(
+        name, kind, (a, b), 1 / (complex(positive_sequence(z, phases)) or 1e-6), bank[0].closed, kind == "switch"
+    )
     is_regulator = any(device.kind == "regulator" for device in bank)
     return replace(element, ratio=1 / _positive(ratio, phases), phased=Phased(phases, z, ratio, is_regulator))
 

@@ -1,6 +1,8 @@
 """A fit's sections, and the branches of its Y, as impedances with error bars."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
 from itertools import combinations, compress
 from typing import Any
 
@@ -8,10 +10,13 @@ import numpy as np
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.errors import listed
+from streamid.estimation.refined.capacitors import gathered
 from streamid.estimation.refined.fit import Fit
+from streamid.estimation.refined.least_squares import Diverged, diagonal_blocks, watched
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.regulators import Regulator
+from streamid.estimation.structure import positive_sequence
 from streamid.formats.result import Branch, Section, SectionKind, Shunt
 from streamid.tracking import thresholds
 from streamid.tracking.setup import Setup
@@ -37,9 +42,13 @@ class Lines:
         """Each in the order of its buses."""
         fit, network, sections, branches = self.fit, self.fit.model.network, [], {}
         for k in sorted(np.flatnonzero(network.closed).tolist(), key=lambda k: sorted(network.pairs[k].tolist())):
-            fields, own = self._fields(k), {"kind": self._kind(k), "partly_unknown": bool(self.partly_unknown[k])}
+            fields = self._fields(k)
+            own: dict[str, Any] = {"kind": self._kind(k), "partly_unknown": bool(self.partly_unknown[k])}
             ends = network.pairs[k] if network.regulators[k] else np.sort(network.pairs[k])
             taps = self._taps(fit.regulators[k]) if network.regulators[k] else {}
+            own |= self._positive_sequence(k) if network.conductors[k].sum() > 1 else {}
+            if own["kind"] == "transformer" and self._gathered:
+                own |= _ratio(fit, k, self._gathered[0])
             if own["kind"] == "transformer" and network.conductors[k].sum() == 3:
                 own["passes_zero_sequence"] = bool(abs(network.ratio[k, 0].sum()) > 1.5)
             sections.append(Section(*(self.names[end] for end in ends), **fields | own | taps))
@@ -50,17 +59,24 @@ class Lines:
         return sections, [branches[pair] for pair in sorted(branches)]
 
     def shunts(self) -> dict[str, Shunt]:
-        model, layout, shunts = self.fit.model, self.setup.layout, {}
+        layout, shunts = self.setup.layout, dict[str, Shunt]()
+        if not self._gathered:
+            return shunts
+        (network, covariance), terms = self._gathered, len(layout.basis)
         volts = layout.by_phase(self.fit.point.problem.present[layout.nodes :])
-        each_term = layout.matrices(np.eye(len(layout.basis)) + 0j)
+        each_term, blocks = layout.matrices(np.eye(terms) + 0j), diagonal_blocks(covariance, terms)
         for node, bus, phase in zip(self.setup.nodes, layout.bus_of, layout.phase_of, strict=True):
-            if not model.ports.unmetered and volts[bus, phase]:
-                slopes = each_term[:, phase] @ volts[bus] / volts[bus, phase] * layout.terms_of(layout.phases[bus])
-                slopes /= abs(layout.base[bus]) ** 2
-                where = model.spans.shunts.start + len(slopes) * bus + np.arange(len(slopes))
-                y, deviation = slopes @ model.network.shunt[bus], self.fit.uncertainty.deviations(slopes, where)[1]
-                shunts[node] = Shunt(float(y.real), float(y.imag), float(deviation))
+            if volts[bus, phase]:
+                slopes = each_term[:, phase] @ volts[bus] / volts[bus, phase] / abs(layout.base[bus]) ** 2
+                y, variance = complex(slopes @ network.shunt[bus]), abs(slopes @ blocks[bus] @ slopes.conj())
+                shunts[node] = Shunt(y.real, y.imag, float(np.sqrt(variance / 2)))
         return shunts
+
+    @cached_property
+    def _gathered(self) -> tuple[Network, Complex] | None:
+        with suppress(Diverged), watched():
+            return None if self.fit.model.ports.unmetered else gathered(self.fit.point)
+        return None
 
     def _fields(self, k: int) -> dict[str, Any]:
         fit, network, terms = self.fit, self.fit.model.network, self.fit.model.network.z.shape[1]
@@ -71,6 +87,14 @@ class Lines:
         fields = _impedance(self.setup, network.impedances[k], deviations, network.conductors[k], base) | _ratio(fit, k)
         fields["doubtful"] = bool(fit.uncertainty.doubtful[k] | self.rings[k] | self.at_either_side[k])
         return fields | {"smallest_change": float(self.limits[k]) if self.limits[k] < 1e6 else None}
+
+    def _positive_sequence(self, k: int) -> dict[str, float]:
+        model, layout, phases = self.fit.model, self.setup.layout, self.fit.model.network.conductors[k]
+        slopes = positive_sequence(layout.matrices(np.diag(layout.terms_of(phases)) + 0j), phases)
+        slopes *= abs(model.network.base[model.network.pairs[k, 1]]) ** 2
+        where = model.spans.impedances.start + len(slopes) * k + np.arange(len(slopes))
+        z, (r_sd, x_sd) = slopes @ model.network.z[k], self.fit.uncertainty.deviations(slopes, where)
+        return {"r1_ohm": float(z.real), "x1_ohm": float(z.imag), "r1_sd": float(r_sd), "x1_sd": float(x_sd)}
 
     def _kind(self, k: int) -> SectionKind:
         network = self.fit.model.network
@@ -84,7 +108,12 @@ class Lines:
         layout = self.setup.layout
         near, far = layout.by_phase(np.eye(layout.nodes) + 0j)[layout.regulators[regulator.section]]
         errors = self.fit.uncertainty.deviations((far - near)[regulator.phases], layout.nodes + np.arange(layout.nodes))
-        return {"ratios": ratios, "ratio": float(np.mean([*ratios.values()])), "ratio_sd": float(errors[0].max()), "shift_deg": 0.0}
+        return {
+            "ratios": ratios,
+            "ratio": float(np.mean([*ratios.values()])),
+            "ratio_sd": float(errors[0].max()),
+            "shift_deg": 0.0,
+        }
 
 
 def _vertex_names(setup: Setup, network: Network) -> list[str]:
@@ -178,9 +207,9 @@ def _impedance(setup: Setup, z: Complex, deviations: tuple[Real, Real], phases: 
     return matrices | {"phases": "".join(compress("abc", phases))}
 
 
-def _ratio(fit: Fit, section: int) -> dict[str, Any]:
+def _ratio(fit: Fit, section: int, network: Network | None = None) -> dict[str, Any]:
     """A transformer's high over its low voltage, in the positive sequence."""
-    network = fit.model.network
+    network = network or fit.model.network
     if not network.transformers[section] or network.regulators[section]:
         return {}
     turns = np.exp(2j * np.pi / 3 * np.arange(network.phases.shape[1]))

@@ -31,10 +31,17 @@ def undeclared_regulators(problem: Problem) -> list[tuple[int, int]]:
     for bus in firsts:
         behind = island == island[bus]
         level = layout.base == layout.base[behind][np.abs(layout.base[behind]).argmax()]
-        own, every = (_by_bus(problem, ohms @ loads, layout.phases[behind].any(axis=0)) for loads in (behind[layout.bus_of], ~ports.driven))
+        own, every = (
+            _by_bus(problem, ohms @ loads, layout.phases[behind].any(axis=0))
+            for loads in (behind[layout.bus_of], ~ports.driven)
+        )
         usable = level & ~np.isnan(own)
         # The path to it runs through the islands in which the answer to its currents grows from bus to bus.
-        growth = {k: np.ptp(own[usable & (island == k)]) for k in island[[ports.source, *firsts]] if (usable & (island == k)).any()}
+        growth = {
+            k: np.ptp(own[usable & (island == k)])
+            for k in island[[ports.source, *firsts]]
+            if (usable & (island == k)).any()
+        }
         passed = [k for k, each in growth.items() if k != island[bus] and each > growth.get(island[bus], np.inf) / 5]
         before = usable & (island == (passed[-1] if passed else island[parent[bus]]))
         if before.any() and (behind & usable).any():
@@ -60,5 +67,9 @@ def crossed_currents(problem: Problem) -> Iterator[tuple[int, int]]:
         slopes, variances, _ = problem.metering.regression(sources, np.append(own, others))
         for node, shares, variance in zip(own, -slopes.real.T, variances.T, strict=False):
             phase = layout.phase_of[sources[shares.argmax()]]
-            if phase != layout.phase_of[node] and np.sort(shares)[-2] < 0.3 < 0.7 < shares.max() and variance.max() < 0.01:
+            if (
+                phase != layout.phase_of[node]
+                and np.sort(shares)[-2] < 0.3 < 0.7 < shares.max()
+                and variance.max() < 0.01
+            ):
                 yield int(node), int(phase)

@@ -76,7 +76,11 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
         else:
             yield "collecting", f"{what}; Y is held as it was learned, and a change at that bus could go unseen"
     labelled = view.setup.config.nodes
-    if wrong := [f"{node} is on phase {'abc'[k]}" for node, k in zip(labelled, view.phases, strict=True) if view.setup.config.phases == "abc" and node[-1] != "abc"[k]]:
+    if wrong := [
+        f"{node} is on phase {'abc'[k]}"
+        for node, k in zip(labelled, view.phases, strict=True)
+        if view.setup.config.phases == "abc" and node[-1] != "abc"[k]
+    ]:
         yield "ok", f"by the angles of the other meters, {listed(wrong, 9)}; the result has the true phases"
     if progress.t_end is None:
         worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
@@ -95,7 +99,9 @@ def _of_the_residual(view: View, lines: Lines) -> Iterator[Finding]:
     buses, channels, misfit = view.setup.config.buses, view.setup.channels, fit.misfit
     if len(misfit.unexplained):
         place = listed(buses[bus] for bus in misfit.unexplained)
-        causes = "the grid has changed within the data, a sensor is faulty, or a regulator is not named in `regulated_from`"
+        causes = (
+            "the grid has changed within the data, a sensor is faulty, or a regulator is not named in `regulated_from`"
+        )
         causes += "; or a current in the line is not named as `through`" * bool(fit.model.ports.unmetered)
         yield "unreliable", f"the voltages near {place} follow the currents as no network of lines does: {causes}"
     if len(misfit.with_a_ratio):
@@ -176,7 +182,10 @@ def _beyond_any_data(lines: Lines) -> Iterator[Finding]:
         cause = "such as the zero sequence without a neutral current: the error bars allow for it, that of Y does not"
         yield "ok", f"no current shows a part of the impedance of {lines.listed(hidden)}, {cause}"
     if lines.at_either_side.any():
-        yield "ok", f"{lines.listed(lines.at_either_side)} could leave from either side of a regulator, until its taps move"
+        yield (
+            "ok",
+            f"{lines.listed(lines.at_either_side)} could leave from either side of a regulator, until its taps move",
+        )
 
 
 def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding]:
@@ -203,11 +212,13 @@ def _lacking_settings(view: View) -> list[Finding]:
     with suppress(Diverged), watched():
         for near, far in undeclared_regulators(view.problem) if is_enough(view.problem) else ():
             found.append(
-                f"there seems to be a regulator from {buses[near]} to {buses[far]}, or at a switch beside them: give the"
-                f' bus at its output the setting regulated_from = "{buses[near]}"'
+                f"there seems to be a regulator from {buses[near]} to {buses[far]}, or at a switch beside them: give"
+                f' the bus at its output the setting regulated_from = "{buses[near]}"'
             )
         for node, phase in crossed_currents(view.problem) if is_enough(view.problem) else ():
-            found.append(f"{setup.channels[node]} flows in phase {'abc'[phase]}: name that channel as the current of that phase")
+            found.append(
+                f"{setup.channels[node]} flows in phase {'abc'[phase]}: name that channel as the current of that phase"
+            )
     if setup.layout.regulated[amperes.argmax()] and amperes.any():
         bus = buses[setup.layout.bus_of[amperes.argmax()]]
         found = [f"{bus} has the largest current, as the source would: its regulated_from may be the wrong way round"]

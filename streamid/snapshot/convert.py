@@ -73,7 +73,9 @@ def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
     channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}
     rival = _epoch(setup, data.rival) if data.rival else None
-    known = Knowledge(setup, labels, channels, _epoch(setup, data.epoch), data.capacitor_steps, rival, data.error_history)
+    known = Knowledge(
+        setup, labels, channels, _epoch(setup, data.epoch), data.capacitor_steps, rival, data.error_history
+    )
     feeder.tracker = Tracker(known, _state(data.state), data.revision)
 
 

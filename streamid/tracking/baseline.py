@@ -14,6 +14,7 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, whitener
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.regression import descend
+from streamid.estimation.refined.regulators import floating_rows
 from streamid.estimation.refined.warming import DAY
 from streamid.tracking import thresholds
 from streamid.tracking.samples import Sample, columns
@@ -164,7 +165,7 @@ class Baseline:
         return np.linalg.norm(self._inverse_excitation @ changes[self._loads], axis=0) ** 2
 
     def _detector(self, excluded: Channels) -> tuple[Complex, ...]:
-        """From a change of Z to the whitened residual, and from there to itself and its parts along each channel and section.
+        """From a change of Z to the whitened residual, and on to itself and its part along each channel and section.
 
         The first has a twin for what is normal: the lines' temperature in the drops, and a capacitor in the shunts.
         """
@@ -228,7 +229,10 @@ class Baseline:
 
 
 def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:
-    """A tap move changes the current that a regulator draws by a share of the whole, which no linear model follows."""
+    """A tap move changes the current that a regulator draws by a share of the whole, which no linear model follows.
+
+    In open delta it also shifts a floating voltage to earth.
+    """
     model, problem = fit.point.model, fit.point.problem
     added = np.zeros_like(noise.changes)
     for section, near in enumerate(model.layout.regulators[:, 0]):
@@ -236,6 +240,10 @@ def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:
         amperes = np.abs(flows) @ problem.scale[: model.layout.nodes]
         drawn = model.circuit.response[near][:, model.ports.rows].T * thresholds.TAP_MOVE * amperes
         added += drawn @ drawn.conj().T
+    for rows in floating_rows(problem, model) if len(model.layout.regulators) else ():
+        added += (np.outer(rows, rows) + 1e-4 * np.diag(rows)) * (
+            thresholds.TAP_MOVE * problem.scale[model.layout.nodes :].max()
+        ) ** 2
     return Noise(noise.levels + added, noise.changes + added, noise.count)
 
 

@@ -126,7 +126,10 @@ class Evidence:
         both = stepped - then.left * then.right
         sums = np.zeros((len(both), self._shunt_sums.shape[1]))  # They stay at zero, as if that were measured too.
         sums[after.spans.shunts] = self._shunt_sums
-        own, every = (both if supposed.is_older else stepped)[supposed.free], np.append(np.arange(len(both)), supposed.free)
+        own, every = (
+            (both if supposed.is_older else stepped)[supposed.free],
+            np.append(np.arange(len(both)), supposed.free),
+        )
         left = np.block([[both, sums], [own, 0 * sums[supposed.free]]])
         residual = np.pad(first.residual - last.residual, ((0, sums.shape[1]), (0, 0)))
         blocks = [(residual, Derivatives(left, np.ones((len(left), 1), complex))), (later.residual, on[every])]

@@ -104,7 +104,10 @@ class Feeder:
     def progress(self) -> Progress:
         known, labels = self.tracker.known, self.tracker.known.labels
         nodes = labels.order[: len(labels.phases)]
-        relabelled = {len(nodes) + k: Fault("phases", labels.since[n], True) for k, n in compress(enumerate(nodes), labels.wrong[nodes])}
+        relabelled = {
+            len(nodes) + k: Fault("phases", labels.since[n], True)
+            for k, n in compress(enumerate(nodes), labels.wrong[nodes])
+        }
         return Progress(
             messages=self.timeline.messages,
             windows=self.tally.windows,

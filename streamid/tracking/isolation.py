@@ -18,6 +18,8 @@ def isolate(evidence: Evidence) -> list[Diagnosis]:
     """
     normal = Diagnosis(score=evidence.normal.score, fits=evidence.normal.fits)
     found = sorted((each for each in _diagnoses(evidence, normal) if each.fits), key=lambda each: each.score)
+    if found and {"erratic", "clock"} & set(found[0].faults.values()):  # They explain anything, and more cheaply.
+        found = [each for each in found if each.blames == "regulator"] or found
     close: dict[object, Diagnosis] = {}
     for each in found:
         if each.score < found[0].score + thresholds.MARGIN:

@@ -67,7 +67,9 @@ class Knowledge:
         if setup.config.phases != "abc" or not setup.config.tracking:
             return sample
         faulty = [channel for channel in self.channels.excluded if self.channels.faults[channel].kind != "silent"]
-        for node in labels.update(sample.z[nodes:], sample.t, setup.layout.bus_of_channel[faulty], not self.epoch.model):
+        for node in labels.update(
+            sample.z[nodes:], sample.t, setup.layout.bus_of_channel[faulty], not self.epoch.model
+        ):
             channel = setup.config.channel_names[nodes + node]
             if labels.wrong[node]:
                 self.journal.record(SensorFault, sample.t, channel=channel, fault="phases")
@@ -84,6 +86,13 @@ class Knowledge:
         self.setup = self.journal.setup = setup
         self.epoch.setup = setup
         self.drop_baseline([])
+
+    def undo_ratio_corrections(self) -> None:
+        """They may have made up for the taps of a regulator. One that is due is found again."""
+        corrections = self.channels.corrections
+        self.epoch.rescale(factors := np.where(corrections == -1, 1, 1 / corrections))
+        for channel in np.flatnonzero(factors != 1).tolist():
+            self.channels.correct(channel, factors[channel], self.journal.now)
 
     def drop_baseline(self, samples: Sequence[Sample]) -> None:
         """Keep the epoch's tuples, add these, and fit them from nothing."""

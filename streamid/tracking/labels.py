@@ -79,5 +79,7 @@ def _references(layout: Layout, angles: Complex) -> Complex:
     references = np.tile(phases * (abs(phases.sum()) < 1), (layout.nodes, 1))
     for each in np.unique(level[~is_main]):
         turns = (angles * phases[layout.phase_of].conj())[level == each]
-        references[level == each] *= _WINDINGS[np.sum(np.outer(turns, _WINDINGS.conj()).real > np.cos(np.pi / 12), axis=0).argmax()]
+        references[level == each] *= _WINDINGS[
+            np.sum(np.outer(turns, _WINDINGS.conj()).real > np.cos(np.pi / 12), axis=0).argmax()
+        ]
     return references

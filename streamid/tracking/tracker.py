@@ -57,6 +57,7 @@ class Tracker:
     def change_setup(self, setup: Setup) -> None:
         """Carry on with the same tuples under other regulators."""
         self.known.epoch.add(self.pending)
+        self.known.undo_ratio_corrections()
         self.known.change_setup(setup)
         self.state = Learning()
 

@@ -9,6 +9,7 @@ import numpy as np
 from streamid.config import FeederConfig, parse_section
 from streamid.formats.frames import Frames
 from streamid.planning.opendss import read_script
+from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
 from streamid_sim.configuration import feeder_section
 from streamid_sim.feed import Conditions, Feed, outdoor_conditions
@@ -39,3 +40,10 @@ def tracked(source, minutes, first=0, feeder=None, config=None):
     sent = ~np.isnan(rows).all(axis=1)
     feeder.push(Frames.from_rows(record.t[first:][sent], rows[sent]))
     return feeder
+
+
+@cache
+def village():
+    """A day of it, and its result."""
+    source = feed("village")
+    return source, report(tracked(source, 1440).view())

@@ -215,7 +215,9 @@ def _crossings(point: Regression) -> Iterator[Edit]:
     sections, olds, news = np.transpose(moves)
     signs = np.where(network.pairs[sections, 0] == olds, -1, 1)[:, None, None]
     boosts = [
-        Derivatives(*map(np.vstack, (signs * view.left[network.vertices + sections], view.right[news] - view.right[olds])))
+        Derivatives(
+            *map(np.vstack, (signs * view.left[network.vertices + sections], view.right[news] - view.right[olds]))
+        )
         for view in point.views
     ]
     shares = point.solution.admit(boosts, phases, np.full(len(moves), 10.0))

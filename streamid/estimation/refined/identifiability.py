@@ -95,7 +95,9 @@ def _without_current(problem: Problem, model: Model) -> Complex:
     network, layout = model.network, model.layout
     if layout.phases.shape[1] == 1:
         return np.zeros((len(network.pairs), 1, 1), complex)
-    circuit = Circuit(replace(network, shunt=0 * network.shunt), model.ports)  # A shunt's current is too faint to count.
+    circuit = Circuit(
+        replace(network, shunt=0 * network.shunt), model.ports
+    )  # A shunt's current is too faint to count.
     flows = (circuit.state[network.vertices :] * model.ports.currents)[..., : layout.nodes]
     power, directions = np.linalg.eigh(flows @ problem.excitation @ flows.conj().mT)
     unused = directions * (power < NO_CURRENT**2 * power[:, -1:])[:, None] * network.conductors[:, :, None]

@@ -142,7 +142,7 @@ class LeastSquares:
         return Addition(estimate, covariance, half.reshape(-1, size, half.shape[1]))
 
     def yielding(self, addition: Addition, old: Index) -> Complex:
-        """(group, old, term): by how much these old parameters (group, old) fall for each unit of the group's new ones."""
+        """(group, old, term): by how much the parameters `old` (group, old) fall for each unit of the new ones."""
         wanted, where = np.unique(old, return_inverse=True)
         columns = (np.flatnonzero(self._shown)[:, None] == wanted) * self._scale[:, None]
         rows = solve_triangular(self._root, columns + 0j, trans="C", check_finite=False).conj().T

@@ -59,7 +59,9 @@ def _admittances(problem: Problem) -> tuple[Real, Real]:
     """(bus, bus): the size of the regression's Y = F_I F_V⁻¹, and its square over its variance. Junctions have none."""
     layout, ports, root = problem.layout, problem.ports, problem.regression
     nodes, injects = layout.nodes, ~problem.idle | ports.driven
-    factor = np.column_stack([root.factor[:, np.flatnonzero(injects[problem.order[:nodes]])], 1e-2 * problem.moments.mean])
+    factor = np.column_stack(
+        [root.factor[:, np.flatnonzero(injects[problem.order[:nodes]])], 1e-2 * problem.moments.mean]
+    )
     inverse = np.linalg.pinv(factor[nodes:][injects]) @ np.eye(nodes)[injects]
     y = factor[:nodes] @ inverse
     spread = np.hstack([np.eye(nodes), -y])[:, ports.outputs]

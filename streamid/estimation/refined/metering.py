@@ -162,15 +162,20 @@ class Metering:
         layout, unit = self.layout, np.eye(self.layout.nodes, dtype=complex)
         rows, zones = np.nonzero(self._in_zones(upstream)[layout.bus_of] & ~layout.regulated[:, None])
         included, level = np.arange(layout.nodes)[:, None] == upstream, layout.base[layout.bus_of]
-        if (across := included & (level[:, None] != level)).any():  # Those currents have passed a transformer's windings.
-            return unit[rows] * 10 * self._ohms.max(), (unit + across @ (unit - self._referral) @ np.linalg.inv(unit - included))[zones]
+        if (
+            across := included & (level[:, None] != level)
+        ).any():  # Those currents have passed a transformer's windings.
+            return unit[rows] * 10 * self._ohms.max(), (
+                unit + across @ (unit - self._referral) @ np.linalg.inv(unit - included)
+            )[zones]
         return unit[rows] * 10 * self._ohms.max(), unit[zones]
 
     def _in_zones(self, upstream: Index) -> Mask:
         """(bus, node): whether the bus may lie behind that node's through current. One without a current always may."""
         layout = self.layout
         unplaced = (np.bincount(layout.bus_of, self.carrying) == 0) & (np.arange(layout.buses) != self._source)
-        return behind_meters(layout, upstream) | np.outer(unplaced, layout.through & self.carrying)
+        behind = behind_meters(layout, upstream) @ (layout.bus_of[:, None] == layout.bus_of)  # in all of its phases
+        return (behind | unplaced[:, None]) & layout.through & self.carrying
 
     def _common_couplings(self, upstream: Index) -> list[tuple[Complex, Complex]]:
         """Unmetered loads may move with metered ones, as panels under the same clouds do.

@@ -60,7 +60,9 @@ class Model:
         (left, right), layout, network = self.ports.couplings, self.layout, self.network
         for section, meter in self.circuit.metered_at.items():
             if network.regulators[section]:
-                added = (network.ratio[section, 1] - np.eye(layout.phases.shape[1])).T @ self.circuit.state[network.vertices + section]
+                added = (network.ratio[section, 1] - np.eye(layout.phases.shape[1])).T @ self.circuit.state[
+                    network.vertices + section
+                ]
                 right = right + right[:, np.flatnonzero(layout.bus_of == meter)] @ added[layout.phases[meter]]
         return left - left[:, layout.regulated] @ self.circuit.hybrid[:, layout.nodes :].T, right
 

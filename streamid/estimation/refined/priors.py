@@ -8,12 +8,13 @@ from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.regulators import floating_windings
+from streamid.estimation.refined.regulators import NO_CURRENT, floating_windings
 from streamid.estimation.refined.warming import time_of_day
 
 _OFF_NOMINAL = 0.1  # how far a power transformer's ratio may be from its nominal one
 _BETWEEN_TAPS = 0.015  # by which a regulator's ratio in the busy hours may differ from that of its mean voltages
 _MUTUAL, _UNUSUAL = 0.35, 0.3  # of the self impedances: the usual mutual one, and how far any entry is from the usual
+_BALANCE = 1e-4  # of the currents of a load between phases, to which their gains make them sum to zero
 _PINNED = 1e6  # times the precision of its prior, for what is held fixed
 
 
@@ -25,12 +26,18 @@ def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
     precision = block_diag(
         _gains(problem),
         np.eye(len(model.coupling)),
-        _shunts(problem, model),
-        *_shapes(network, floating_windings(problem, model)) + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
+        shunt_precision(problem, model),
+        *_shapes(network, floating_windings(problem, model))
+        + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
         *(np.kron(tied, each) for each, _ in ratios),
     )
     mean = np.zeros(len(precision), complex)
     mean[spans.ratios] = np.ravel([(each, each) for _, each in ratios])
+    if len(delta := _between_phases(problem)):
+        currents, rows = slice(model.layout.nodes), delta / _BALANCE
+        precision = precision + 0j
+        precision[currents, currents] += rows.conj().T @ rows
+        mean[currents] = np.linalg.solve(precision[currents, currents], rows.conj().T @ rows.sum(axis=1))
     if memory := problem.memory:
         mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
         causes = time_of_day(problem, model)
@@ -93,6 +100,15 @@ def _ratio(problem: Problem, model: Model, section: int) -> tuple[Real, Complex]
     return np.linalg.inv(np.diag(np.where(unit, _OFF_NOMINAL, 1e-3).ravel() ** 2) + windings.T @ windings), unit + 0j
 
 
+def _between_phases(problem: Problem) -> Complex:
+    """(direction, node): the currents u of the loads between phases. They sum to zero, so Σ u (1 − gain) = 0."""
+    bus_of, currents = problem.layout.bus_of, problem.current_directions.conj()
+    counts = np.bincount(bus := bus_of[np.abs(currents).argmax(axis=1)], minlength=problem.layout.buses)
+    is_short = counts < np.bincount(bus_of, ~problem.idle)
+    sums = np.bincount(bus, np.abs(currents.sum(axis=1)), problem.layout.buses)
+    return currents[(is_short & (sums < NO_CURRENT))[bus]]
+
+
 def _gains(problem: Problem) -> Real:
     """Each is spread over its accuracy class.
 
@@ -104,7 +120,7 @@ def _gains(problem: Problem) -> Real:
     return np.diag(1 / variance) + _PINNED * weights.T / (weights**2 @ variance) @ weights
 
 
-def _shunts(problem: Problem, model: Model) -> Real:
+def shunt_precision(problem: Problem, model: Model) -> Real:
     """The currents show the sum of the shunts, but a shunt at one bus looks like errors of the voltages.
 
     So the sum is free, and is expected to be shared in proportion to the lines' impedances, as their charging is. Each
@@ -119,20 +135,30 @@ def _shunts(problem: Problem, model: Model) -> Real:
     network, layout, loads = model.network, model.layout, 1 / largest_impedance(problem)
     if model.ports.unmetered:
         return np.eye(network.shunt.size) * (_PINNED / loads) ** 2
-    ends = network.dead_ends(problem.junctions & (np.bincount(layout.bus_of, model.ports.driven) == 0))
-    sizes = network.sizes * network.closed * ~ends[network.pairs].any(axis=1)
-    lengths = np.bincount(network.pairs.ravel(), np.repeat(sizes, 2), network.vertices)
-    shares = (lengths[: layout.buses, None] + 1e-30) * layout.terms_of(layout.phases)
-    shares = loads * shares / np.maximum(shares.sum(axis=0), 1e-100)
     at_regulators = np.isin(np.arange(layout.buses), layout.regulators)
     spread = np.abs(network.shunt[~at_regulators].sum(axis=0)).max() ** 2 / layout.buses
     own = 1 / (spread + (np.where(at_regulators, _BETWEEN_TAPS, 1e-4) * loads) ** 2)
-    own[ends[: layout.buses]] = (_PINNED / loads) ** 2
-    inputs, outputs = np.eye(layout.buses)[layout.regulators.T]
-    squared = [np.mean(_ratio(problem, model, k)[1].diagonal().real[network.conductors[k]]) ** 2 for k in range(len(inputs))]
-    precision = np.zeros(shares.shape * 2)
-    for term, share in enumerate(shares.T):
-        free = np.column_stack([share, loads * (outputs.T - inputs.T * squared)])
+    own[_dead_ends(problem, model)[: layout.buses]] = (_PINNED / loads) ** 2
+    precision = np.zeros(network.shunt.shape * 2)
+    for term, free in enumerate(shunt_shapes(problem, model)):
         pull = own[:, None] * free  # The Woodbury identity adds their covariance.
         precision[:, term, :, term] = np.diag(own) - pull @ np.linalg.solve(np.eye(len(free.T)) + free.T @ pull, pull.T)
-    return precision.reshape(shares.size, -1)
+    return precision.reshape(network.shunt.size, -1)
+
+
+def shunt_shapes(problem: Problem, model: Model) -> Real:
+    """(term, bus, shape), in siemens of a generous size: the lines' charging, and then each regulator's pair."""
+    network, layout = model.network, model.layout
+    sizes = network.sizes * network.closed * ~_dead_ends(problem, model)[network.pairs].any(axis=1)
+    lengths = np.bincount(network.pairs.ravel(), np.repeat(sizes, 2), network.vertices)
+    shares = (lengths[: layout.buses, None] + 1e-30) * layout.terms_of(layout.phases)
+    shapes = np.zeros((*shares.T.shape, 1 + len(layout.regulators)))
+    shapes[..., 0] = (shares / np.maximum(shares.sum(axis=0), 1e-100)).T
+    for k, (near, far) in enumerate(layout.regulators):
+        ratio = _ratio(problem, model, k)[1].diagonal().real[network.conductors[k]].mean()
+        shapes[:, [near, far], 1 + k] = np.outer(layout.terms_of(network.conductors[k]), [-(ratio**2), 1])
+    return shapes / largest_impedance(problem)
+
+
+def _dead_ends(problem: Problem, model: Model) -> Mask:
+    return model.network.dead_ends(problem.junctions & (np.bincount(model.layout.bus_of, model.ports.driven) == 0))

@@ -64,7 +64,9 @@ class Problem:
     def metering(self) -> Metering:
         moments, carrying = self.moments, np.isin(np.arange(self.layout.nodes), injecting_nodes(self.moments))
         changes = moments.cov if moments.steps is None else moments.steps
-        return Metering(self.layout, changes, moments.mean, moments.count, self.scale, carrying & self.layout.metered, self.window)
+        return Metering(
+            self.layout, changes, moments.mean, moments.count, self.scale, carrying & self.layout.metered, self.window
+        )
 
     @cached_property
     def scale(self) -> Real:
@@ -130,7 +132,10 @@ class Problem:
             rows = factor[own := np.flatnonzero(loads & (bus_of == bus))]
             rank = _directions(rows / np.linalg.norm(rows, axis=1, keepdims=True), _CANCELLED).shape[1]
             if rank < len(own):
-                directions[np.ix_(own, own)], kept[own[rank:]] = np.linalg.svd(rows, full_matrices=False)[0].conj().T, False
+                directions[np.ix_(own, own)], kept[own[rank:]] = (
+                    np.linalg.svd(rows, full_matrices=False)[0].conj().T,
+                    False,
+                )
         return directions[kept]
 
     @cached_property
@@ -145,7 +150,7 @@ class Problem:
     def inputs_factor(self) -> Complex:
         """The same for all that is fitted. A stiff source, or a regulator at rest, adds directions of noise alone.
 
-        Beside unmetered load no voltage is fitted: it follows that load, as does the source's angle in the tuples' frame.
+        Beside unmetered load no voltage is fitted: it follows that load, as does the source's angle in the frame.
         """
         ports, factor = self.ports, self.regression.factor[:, self.ports.currents.sum() :]
         if ports.unmetered:

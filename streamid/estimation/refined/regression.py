@@ -10,7 +10,7 @@ from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
-from streamid.estimation.refined.regulators import floating_windings
+from streamid.estimation.refined.regulators import floating_rows
 from streamid.estimation.refined.warming import own_errors, swing, time_of_day
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
@@ -31,8 +31,8 @@ class Regression:
         ports, rows = model.ports, len(model.ports.rows)
         added = np.diag(problem.added_noise * problem.scale[ports.outputs] ** 2 * ports.volts)
         cov = filtered(self.noise.levels, self.noise.changes, problem.rho) + added + problem.busy_noise
-        floating = floating_windings(problem, model)
-        adrift = _floating_noise(problem, model, floating) if floating.any() else (0, 0)
+        floating = floating_rows(problem, model)
+        adrift = _floating_noise(problem, model, floating) if floating else (0, 0)
         cov = cov + adrift[0]
         # Ω is estimated from the same tuples, and its inverse comes out too large by about this factor.
         optimism = 1 + 2 * rows * (self.noise.count - problem.noise_prior.count) / self.noise.count**2
@@ -108,20 +108,18 @@ class Regression:
         return largest_impedance(self.problem)
 
 
-def _floating_noise(problem: Problem, model: Model, floating: Mask) -> Complex:
+def _floating_noise(problem: Problem, model: Model, floating: list[Mask]) -> Complex:
     """(2, row, row): of the changes and of the mean. A floating voltage to earth counts as noise.
 
     The sensors' errors leave a hundredth of it in every direction.
     """
     layout, ports, moments = model.layout, model.ports, problem.moments
     cov = np.zeros((2, len(ports.rows), len(ports.rows)), complex)
-    for section in np.flatnonzero(floating):
-        shift = model.circuit.response[model.network.vertices + section].sum(axis=0)
-        if (rows := (np.abs(shift[ports.rows]) > 0.5) & ports.volts).any():
-            bus = layout.nodes + np.flatnonzero(layout.bus_of == layout.bus_of[ports.rows[rows.argmax()]])
-            sizes = [abs(each[np.ix_(bus, bus)].mean()) for each in (problem.metering.changes, moments.cov)]
-            sizes[1] += abs(moments.mean[bus].mean()) ** 2
-            cov += np.multiply.outer(sizes, 1e4 * np.outer(rows, rows) + 1e-4 * np.diag(rows))
+    for rows in floating:
+        bus = layout.nodes + np.flatnonzero(layout.bus_of == layout.bus_of[ports.rows[rows.argmax()]])
+        sizes = [abs(each[np.ix_(bus, bus)].mean()) for each in (problem.metering.changes, moments.cov)]
+        sizes[1] += abs(moments.mean[bus].mean()) ** 2
+        cov += np.multiply.outer(sizes, 1e4 * np.outer(rows, rows) + 1e-4 * np.diag(rows))
     return cov
 
 

@@ -31,6 +31,12 @@ def floating_windings(problem: Problem, model: Model) -> Mask:
     return floating
 
 
+def floating_rows(problem: Problem, model: Model) -> list[Mask]:
+    """For each such transformer, the rows of the voltages that float together."""
+    shifts = model.circuit.response[model.network.vertices :][floating_windings(problem, model)].sum(axis=1)
+    return [rows for rows in (np.abs(shifts[:, model.ports.rows]) > 0.5) & model.ports.volts if rows.any()]
+
+
 @dataclass(frozen=True)
 class Regulator:
     """V_out = N V_in − z f, with a real matrix N. Voltages and currents are vectors over its own phases."""
@@ -49,13 +55,15 @@ class Regulator:
         return is_three_wire(self.problem, self.model, self.section)
 
     def ratio(self, z: Complex) -> Real:
-        """N at the tuple z. With three wires, it is the one that turns the voltages between phases into the output's."""
+        """N at the tuple z. With three wires, it turns the input's voltages between phases into the output's."""
         before, after, _ = self._readers @ z
         if not (before * after).all():
             return np.eye(len(before))
         if not self.is_three_wire:
             return np.diag(np.abs(after / before))
-        before, after = (np.column_stack([(v - v.mean()).real, (v - v.mean()).imag, np.ones(3)]) for v in (before, after))
+        before, after = (
+            np.column_stack([(v - v.mean()).real, (v - v.mean()).imag, np.ones(3)]) for v in (before, after)
+        )
         return after @ np.linalg.pinv(before)
 
     def ratios(self, z: Complex) -> dict[str, float]:

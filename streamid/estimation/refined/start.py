@@ -51,7 +51,7 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
 def _distances(problem: Problem, rows: Complex) -> Real:
     """(bus, bus): the squared difference of their rows, as the mean over the phases that they share.
 
-    With a transformer, three-phase buses are compared in the positive sequence, which any connection of windings passes.
+    With a transformer, three-phase buses are compared in the positive sequence, which any windings pass.
     """
     layout = problem.layout
     distance, shared = np.zeros((layout.buses,) * 2), layout.phases @ layout.phases.T.astype(int)
@@ -69,10 +69,16 @@ def _distances(problem: Problem, rows: Complex) -> Real:
 def _on_their_sides(problem: Problem, tree: Index, marks: Complex) -> Index:
     """A regulator's two sides have the same rows. `marks` (node, …) tell them apart: the gain, and the taps' moves."""
     layout, tree = problem.layout, tree.copy()
-    marks = layout.by_phase(np.column_stack([np.abs(marks[:, 0]), 100 * marks[:, 1:] / problem.scale[layout.nodes :, None]]))
+    marks = layout.by_phase(
+        np.column_stack([np.abs(marks[:, 0]), 100 * marks[:, 1:] / problem.scale[layout.nodes :, None]])
+    )
     for sides in layout.regulators:
         for pair in tree:
-            if pair[0] in sides and pair[1] not in layout.regulators[:, 1] and (layout.phases[sides[1]] >= layout.phases[pair[1]]).all():
+            if (
+                pair[0] in sides
+                and pair[1] not in layout.regulators[:, 1]
+                and (layout.phases[sides[1]] >= layout.phases[pair[1]]).all()
+            ):
                 apart = (marks[sides] - marks[pair[1]])[:, layout.phases[pair[1]]]
                 pair[0] = sides[np.linalg.norm(apart, axis=(1, 2)).argmin()]
     return tree

@@ -98,8 +98,6 @@ def _tried(point: Regression, batch: list[Edit], tolerance: float) -> Regression
     model = replace(point.model, network=network.only_sections(network.closed))
     with suppress(Diverged), watched():
         trial = descend(point.problem, model, point.noise, tolerance, _TRIAL_STEPS)
-        if trial.to_gain < CLOSE * tolerance and price(trial) - sum(
-            edit.from_warming for edit in batch
-        ) < price(point):
+        if trial.to_gain < CLOSE * tolerance and price(trial) - sum(edit.from_warming for edit in batch) < price(point):
             return trial
     return None

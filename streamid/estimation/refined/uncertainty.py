@@ -47,7 +47,9 @@ class Uncertainty:
         return np.sqrt(circular + np.sum(moved.real**2, axis=-1)), np.sqrt(circular + np.sum(moved.imag**2, axis=-1))
 
 
-def uncertainty(point: Regression, options: list[Edit], known: Identifiable, inflation: float, offset: Offset) -> Uncertainty:
+def uncertainty(
+    point: Regression, options: list[Edit], known: Identifiable, inflation: float, offset: Offset
+) -> Uncertainty:
     """`options` are the point's edits. `inflation` widens all that noise causes."""
     model, network = point.model, point.model.network
     covariance, terms = known.covariance, np.arange(len(model.parameters))[model.spans.impedances]
@@ -86,7 +88,9 @@ def uncertainty(point: Regression, options: list[Edit], known: Identifiable, inf
     systematic = _systematic(point, offset)
     place = _places(point, known.ideal, untold)
     limits = known.unknown, known.switches, known.ideal, place, model.spans.impedances
-    return Uncertainty(covariance, systematic, doubtful | stuck, untold[place], off_the_line, bool(stuck.any()), *limits)
+    return Uncertainty(
+        covariance, systematic, doubtful | stuck, untold[place], off_the_line, bool(stuck.any()), *limits
+    )
 
 
 def _places(point: Regression, ideal: Mask, untold: Mask) -> Index:

@@ -23,12 +23,19 @@ def has_busy_taps(problem: Problem) -> bool:
     This needs no network, and saves the search for one.
     """
     ports, layout = problem.ports, problem.layout
-    if ports.volts.all() or not ports.volts.any() or layout.through.any() or problem.moments.count < 1.3 * layout.nodes + 20:
+    if (
+        ports.volts.all()
+        or not ports.volts.any()
+        or layout.through.any()
+        or problem.moments.count < 1.3 * layout.nodes + 20
+    ):
         return False
     levels, changes = (_widest_gap(apart(problem, root)) for root in (problem.levels, problem.changes))
     cov, loads = problem.metering.changes, np.flatnonzero(~problem.idle & ~ports.driven)
     ohms = np.abs(cov[layout.nodes + loads, loads] / cov[loads, loads]).max(initial=0)
-    by_load = (ohms / problem.scale[layout.nodes :].mean()) ** 2 * problem.changes.unexplained.diagonal()[~ports.volts].real.max()
+    by_load = (ohms / problem.scale[layout.nodes :].mean()) ** 2 * problem.changes.unexplained.diagonal()[
+        ~ports.volts
+    ].real.max()
     is_often = levels < changes * problem.moments.count / 20  # A single step gives ten times that.
     return bool(is_often and levels > 2 * changes > 2 * max(BUSY_TAPS**2, by_load))
 
@@ -47,7 +54,9 @@ def _between_buses(problem: Problem, of_nodes: Real) -> Real:
     """The largest over their phases, kept above zero. It is zero where neither bus can feed the other."""
     layout = problem.layout
     distance, has_all = np.zeros((layout.buses,) * 2), ~layout.phases @ layout.phases.T == 0
-    np.maximum.at(distance, (layout.bus_of[:, None], layout.bus_of), of_nodes * (layout.phase_of[:, None] == layout.phase_of))
+    np.maximum.at(
+        distance, (layout.bus_of[:, None], layout.bus_of), of_nodes * (layout.phase_of[:, None] == layout.phase_of)
+    )
     distance[tuple(layout.regulators.T)] = distance[tuple(layout.regulators.T[::-1])] = 0
     return (distance + 1e-30) * (has_all | has_all.T)
 
@@ -65,20 +74,25 @@ def with_a_ratio(point: Regression) -> Index:
 def held_up(point: Regression) -> Index:
     """Between few meters, the sections behind which the voltages do not sag with the day's load as with its steps.
 
-    The residual is taken less what goes with unmetered load from tuple to tuple, and is regressed on the source's current.
+    The residual, less what goes with unmetered load from tuple to tuple, is regressed on the source's current.
     """
     problem, model, ports, network = point.problem, point.model, point.model.ports, point.model.network
     if not ports.unmetered or ports.volts.all() or model.dead.any() or problem.moments.count * problem.window < DAY / 2:
         return np.zeros(0, int)
     layout, volts, changes, cov = model.layout, ports.volts, point.noise.changes, problem.moments.cov
-    reader = model.constraint[volts] - changes[np.ix_(volts, ~volts)] @ np.linalg.pinv(changes[np.ix_(~volts, ~volts)]) @ model.constraint[~volts]
+    reader = (
+        model.constraint[volts]
+        - changes[np.ix_(volts, ~volts)] @ np.linalg.pinv(changes[np.ix_(~volts, ~volts)]) @ model.constraint[~volts]
+    )
     mean, nodes = problem.moments.mean, ports.rows[volts]
     load = np.zeros(len(cov), complex)
     load[ports.outputs[~volts]] = np.exp(-1j * np.angle(mean[ports.outputs[~volts]]))
     with_load, in_phase = cov @ load.conj() / np.sqrt(abs(load @ cov @ load.conj())), 1 / mean[layout.nodes + nodes]
     rise = (reader @ with_load * in_phase).real
     source = ports.inputs[np.flatnonzero(ports.driven)]
-    sag = np.abs(rise - (with_load[layout.nodes + nodes] * in_phase).real + np.mean(with_load[source] / mean[source]).real)
+    sag = np.abs(
+        rise - (with_load[layout.nodes + nodes] * in_phase).real + np.mean(with_load[source] / mean[source]).real
+    )
     excess = np.bincount(layout.bus_of[nodes], rise - _HELD * sag - _SAWTOOTH, layout.buses)[layout.bus_of[nodes]]
     behind = np.abs(model.circuit.response[network.vertices :, :, nodes]).max(axis=1) > 0.3  # (section, row)
     is_held = behind.any(axis=1) & ~(behind & (excess <= 0)).any(axis=1)
@@ -90,7 +104,10 @@ def _constant(point: Regression, lines: Index) -> Real:
     network, phases = point.model.network, point.model.layout.phases.shape[1]
     near, sections = network.pairs[lines, 0], network.vertices + lines
     each_side = [
-        Derivatives(np.vstack(np.hstack([-view.left[sections], view.left[near]])), np.vstack(np.hstack([view.right[near], view.right[sections]])))
+        Derivatives(
+            np.vstack(np.hstack([-view.left[sections], view.left[near]])),
+            np.vstack(np.hstack([view.right[near], view.right[sections]])),
+        )
         for view in point.views
     ]
     found, tied = point.solution.admit(each_side, 2 * phases, np.full(len(lines), 1.0)), np.tile(np.eye(phases), (2, 1))
@@ -111,8 +128,14 @@ def _moving(point: Regression, lines: Index) -> Real:
     amperes = np.sqrt(point.noise.levels.diagonal()[~model.ports.volts].real.max())
     flows = np.abs(model.circuit.state[network.vertices + lines] @ problem.moments.mean[model.ports.inputs]).max(axis=1)
     normal = network.sizes[lines] * (3 * amperes + _WARMING * flows) / volts
-    is_inner = (np.array([len(at) for at in network.incident]) > 1) | (np.arange(network.vertices) == model.ports.source)
-    return np.sqrt(swing[tuple(network.pairs[lines].T)]) / (normal + _SAWTOOTH) * is_inner[network.pairs[lines]].all(axis=1)
+    is_inner = (np.array([len(at) for at in network.incident]) > 1) | (
+        np.arange(network.vertices) == model.ports.source
+    )
+    return (
+        np.sqrt(swing[tuple(network.pairs[lines].T)])
+        / (normal + _SAWTOOTH)
+        * is_inner[network.pairs[lines]].all(axis=1)
+    )
 
 
 def _of_differences(problem: Problem, of_rows: Complex) -> Real:

@@ -97,7 +97,9 @@ def warming_covariance(problem: Problem, model: Model, deviation: float) -> Comp
     network, circuit, factor = model.network, model.circuit, problem.regression.factor[model.ports.inputs]
     drops = network.impedances.real @ (circuit.state[network.vertices :] @ factor)
     directions = circuit.response[network.vertices :] * np.linalg.norm(drops, axis=2, keepdims=True)
-    columns = np.hstack([directions.reshape(-1, model.layout.nodes).T[model.ports.rows], _resistive_drops(model) @ factor])
+    columns = np.hstack(
+        [directions.reshape(-1, model.layout.nodes).T[model.ports.rows], _resistive_drops(model) @ factor]
+    )
     covariance: Complex = columns @ columns.conj().T
     return covariance * deviation**2
 

@@ -30,6 +30,10 @@ class Regulator:
         volts, own, shunts = evidence.model.ports.volts, noise.diagonal().real, evidence.model.network.shunt.sum(axis=0)
         amperes = (20 * _ROUGH) ** 2 * own[~volts].max(initial=0) + np.abs(shunts).max() ** 2 * own[volts].max()
         rough = np.diag(np.where(volts, _ROUGH**2 * own, amperes)) + amperes * evidence.baseline.stray_covariance
+        # While the taps stood still, its idle output could be taken for an unloaded end at its input.
+        network, layout, rows = evidence.model.network, evidence.model.layout, evidence.model.ports.rows
+        beside = network.adjacency()[network.pairs[self.section]].any(axis=0) & (network.adjacency().sum(axis=1) == 1)
+        noise = noise + np.diag(own[volts].max() * (volts & beside[layout.bus_of[rows]]))
         trial = evidence.trial(Supposition(jump_noise=noise + rough, later_noise=later * noise + rough))
         return Diagnosis(score=trial.score + PRICES["regulator"], fits=trial.fits, blames="regulator")
 
@@ -48,4 +52,7 @@ def propose(evidence: Evidence) -> Iterator[Regulator]:
     is_inner = np.array([len(at) > 1 for at in network.incident]) | (np.arange(network.vertices) == model.ports.source)
     gains *= (size > 0.5) & (size < _MOST_STEPS) & (np.abs(steps.imag).max(axis=(1, 2)) < 0.1 * size)
     gains *= is_inner[network.pairs].all(axis=1) & ~network.transformers
-    yield from (Regulator(evidence.normal.cost - PRICES["regulator"], section, directions[section]) for section in shortlist(gains, 1))
+    yield from (
+        Regulator(evidence.normal.cost - PRICES["regulator"], section, directions[section])
+        for section in shortlist(gains, 1)
+    )

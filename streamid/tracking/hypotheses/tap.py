@@ -32,7 +32,10 @@ class Tap:
         first[entries : 2 * entries] = first[:entries]
         found = fit_step(evidence, model, free, deviation, first)
         along = ratio[:entries].conj() / np.linalg.norm(ratio[:entries]) ** 2
-        step, variance = found.step.size[free[:entries]] @ along, found.step.variance[free[:entries]] @ np.abs(along) ** 2
+        step, variance = (
+            found.step.size[free[:entries]] @ along,
+            found.step.variance[free[:entries]] @ np.abs(along) ** 2,
+        )
         return Diagnosis(
             score=found.trial.score + PRICES["return"] + angle_price(step, variance, 1, _WIDTH),
             fits=found.trial.fits,
