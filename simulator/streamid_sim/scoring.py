@@ -90,6 +90,7 @@ def score_phases(result: Result, feed: Feed) -> Score:
     )
     ratios = {frozenset(pair) for pair in others}
     loaded = [bus for bus in result.meters if bus in names[grid.injecting] or result.meters[bus] == "through"]
+    loaded += [bus for pair in (grid.regulators.buses if grid.regulators else ()) for bus in pair]
     found = {(each.from_bus, each.to_bus): each for each in result.sections}
     true_groups, groups = (by_meters(pairs, result.source, loaded) for pairs in ([*lines, *others], found))
     errors, deviations = [], []

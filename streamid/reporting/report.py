@@ -129,13 +129,14 @@ def _channels(view: View, fit: Fit | None) -> dict[str, ChannelState]:
             gain = np.exp(fit.model.gain[k]) / view.corrections[k]
             ratio_sd, phase_sd = fit.uncertainty.deviations(np.ones(1, complex), np.array([k]))
             learned = fit.misfit.noise[k] * np.sqrt(problem.moments.frames / 2)
+            noise = float(learned if np.isnan(layout.noise[k]) else layout.noise[k])
             state = replace(
                 state,
                 ratio_error=float(abs(gain) - 1),
                 ratio_sd=float(ratio_sd),
                 phase_error_deg=float(np.angle(gain, deg=True)),
                 phase_sd_deg=float(np.degrees(phase_sd)),
-                noise=float(learned if np.isnan(layout.noise[k]) else layout.noise[k]),
+                noise=None if np.isnan(noise) else noise,
             )
         channels[name] = state
     return channels

@@ -43,12 +43,7 @@ class Metering:
         layout, source = self.layout, self.layout.bus_of == self._source
         if not (layout.through | layout.regulated & ~layout.metered).any() and not self._has_unmetered_load:
             return fully_metered(layout, self.scale)
-        upstream = np.full(layout.nodes, -1)
-        for phase in np.unique(layout.phase_of):
-            nodes = np.flatnonzero(self._loads & (layout.phase_of == phase))
-            upstream[nodes] = self._upstream(
-                nodes, np.flatnonzero(source & layout.metered & (layout.phase_of == phase))
-            )
+        upstream = self._upstream()
         zones, common = self._zone_couplings(upstream), self._common_couplings(upstream)
         left, right = (np.vstack([*each]) for each in zip(zones, *common, strict=True))
         return Ports(layout, source, Unmetered(upstream, left, right))
@@ -137,25 +132,32 @@ class Metering:
         noise = _NOISIEST**2 / self.window * np.sum(self.scale[volts] ** 2)
         return bool(np.trace(residual).real > max(_UNEXPLAINED * np.trace(drops).real, noise))
 
-    def _upstream(self, nodes: Index, source: Index) -> Index:
-        """For each of these nodes, the nearest through current that includes its own, or −1.
+    def _upstream(self) -> Index:
+        """For each node, the nearest through current that includes its own, or −1.
 
         A through current is the sum of the nearest currents behind it, each with the slope 1, and of its zone's load.
-        The meters are taken from the smallest, and a current that is evidently placed is left out from then on.
+        The meters are taken from the smallest, and a bus that is evidently placed is left out from then on.
         """
-        by_size = nodes[np.argsort(self._variance[nodes])]
-        upstream, best = np.full(self.layout.nodes, -1), np.full(self.layout.nodes, -np.inf if len(source) else 0.0)
-        for k, meter in enumerate([*by_size, *source]):
-            inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(nodes) else -1
-            if len(inputs) and (self.layout.through[meter] or sign < 0):
-                slopes, variances, _ = self.regression(np.array([meter]), inputs)
-                shares = sign * slopes[0].real
-                odds = (2 * shares - 1) / (variances[0] + 1e-12)  # log, of the slope 1 against 0
-                # Loads that move together give a part of that slope to a meter that the current does not pass.
-                odds = np.where(self._is_short(meter, inputs, shares, variances[0]), np.minimum(odds, 1), odds)
-                upstream[inputs[odds > best[inputs]]] = meter if sign > 0 else -1
-                best[inputs] = np.maximum(best[inputs], odds)
-        return upstream[nodes]
+        layout, bus_of, phase = self.layout, self.layout.bus_of, self.layout.phase_of
+        buses, source = np.unique(bus_of[self._loads]), layout.metered & (bus_of == self._source)
+        by_size = buses[np.argsort(np.bincount(bus_of, self._variance[: layout.nodes])[buses])]
+        before, best = np.full(layout.buses, -1), np.full(layout.buses, -np.inf if source.any() else 0.0)
+        for k, bus in enumerate([*by_size, self._source]):
+            inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(buses) else -1
+            odds, is_tested = np.zeros(layout.buses), np.zeros(layout.buses, bool)  # log, of the slope 1 against 0
+            for meter in np.flatnonzero((bus_of == bus) & layout.through & self._loads if sign > 0 else source):
+                if len(nodes := np.flatnonzero(self._loads & np.isin(bus_of, inputs) & (phase == phase[meter]))):
+                    slopes, variances, _ = self.regression(np.array([meter]), nodes)
+                    shares = sign * slopes[0].real
+                    own = (2 * shares - 1) / (variances[0] + 1e-12)
+                    # Loads that move together give a part of that slope to a meter that the current does not pass.
+                    is_short = self._is_short(meter, nodes, shares, variances[0])
+                    odds[bus_of[nodes]] += np.where(is_short, np.minimum(own, 1), own)
+                    is_tested[bus_of[nodes]] = True
+            is_better = is_tested & (odds > best) & (layout.phases <= layout.phases[bus]).all(axis=1)
+            before[is_better], best[is_better] = bus if sign > 0 else -1, odds[is_better]
+        node_at = np.cumsum(layout.phases).reshape(layout.phases.shape) - 1
+        return np.where(self._loads & (before[bus_of] >= 0), node_at[before[bus_of], phase], -1)
 
     def _zone_couplings(self, upstream: Index) -> tuple[Complex, Complex]:
         """A zone's load is spread along its lines, so it lowers the voltages behind its meter by unknown amounts."""

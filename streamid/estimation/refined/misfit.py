@@ -31,7 +31,7 @@ class Misfit:
     held_up: Index  # the sections behind which the voltage is, as by a regulator
     noisy: Index  # channels
     out_of_class: Index  # channels, the worst first
-    noise: Real  # each channel's own, as a relative standard deviation in a tuple
+    noise: Real  # each channel's own, as a relative standard deviation in a tuple, or NaN
 
     def __bool__(self) -> bool:
         return self.is_grave or any(map(len, (self.misplaced, self.held_up, self.noisy, self.out_of_class)))
@@ -57,7 +57,10 @@ def misfit(point: Regression) -> Misfit:
     freedom = max(rows * columns - (0 if problem.memory else fitted), rows)
 
     noise = np.sqrt(point.noise.of_channels(model, problem.scale))
-    voltages = layout.nodes + np.flatnonzero(~model.dead[layout.bus_of])
+    # The source's voltage shows in no other if a regulator stands right behind it.
+    is_seen = np.abs(model.constraint[model.ports.volts, layout.nodes :]).max(axis=0, initial=0) > 0.1
+    noise[layout.nodes :][~is_seen & np.isin(layout.bus_of, layout.regulators)] = np.nan
+    voltages = layout.nodes + np.flatnonzero(~model.dead[layout.bus_of] & ~np.isnan(noise[layout.nodes :]))
     allowed, left = np.add(*layout.error_variances), point.solution.covariance.diagonal()[model.spans.gains].real
     # Beside unmetered load the prior holds a current's gain back, so it is held against how far chance would move it.
     is_held = (np.arange(len(left)) < layout.nodes) & bool(model.ports.unmetered and not problem.memory)

@@ -124,9 +124,13 @@ class Problem:
     def current_directions(self) -> Complex:
         """(direction, node), orthonormal: those in which each bus's currents change by more than sensors err.
 
-        A load between phases draws currents that sum to zero. To regress on that sum would be to regress on noise.
+        A load between phases draws currents that sum to zero. To regress on that sum would be to regress on noise. The
+        same goes for the difference of two through currents with no load between them.
         """
         factor, bus_of, loads = self.regression.factor, self.layout.bus_of, ~self.idle & ~self.ports.driven
+        if (zones := self.ports.injections) is not None:
+            own, whole = (np.linalg.norm(each @ factor[: len(loads)], axis=1) for each in (zones, np.eye(len(loads))))
+            loads &= own > 2 * _CANCELLED * whole
         directions, kept = np.eye(len(loads), dtype=complex), loads.copy()
         for bus in np.flatnonzero(np.bincount(bus_of, loads) > 1):
             rows = factor[own := np.flatnonzero(loads & (bus_of == bus))]
