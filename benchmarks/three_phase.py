@@ -1,4 +1,4 @@
-"""Three-phase feeders of 278 nodes outdoors, with every bus metered and with ten meters, and the time that one takes."""
+"""Three-phase feeders of 278 nodes outdoors, with every bus metered and with ten meters, and their speed."""
 
 import os
 import subprocess
@@ -77,8 +77,8 @@ def row(label, outcomes):
 
 
 def run(quick=False):
-    full, speeds = zip(*in_parallel(with_all_meters, [(seed, 3) for seed in range(1 if quick else 4)]), strict=True)
-    sparse = in_parallel(with_ten_meters, [(seed, 7) for seed in range(2 if quick else 16)])
+    full, speeds = zip(*in_parallel(with_all_meters, [(seed, 3) for seed in range(1 if quick else 2)]), strict=True)
+    sparse = in_parallel(with_ten_meters, [(seed, 7) for seed in range(2 if quick else 10)])
     header = (
         "meters",
         "ok",

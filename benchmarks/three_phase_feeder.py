@@ -12,7 +12,7 @@ TRUNK, LATERALS = 73, 59  # buses of three phases and of one, which make 278 nod
 
 
 def script(seed, regulators=4):
-    """A regulator at the head and more along the trunk, five switches, four banks, and 88 loads, some between phases."""
+    """A regulator at the head and more along the trunk, five switches, four banks and 88 loads."""
     rng, lines, phases = np.random.default_rng([seed, 13]), [_HEAD], ["1.2.3"] * TRUNK
     special = rng.choice(np.arange(6, TRUNK - 8, 3), regulators + 4, replace=False)
     regulated, switched = {1, *special[: regulators - 1]}, set(special[regulators - 1 :])
@@ -26,8 +26,8 @@ def script(seed, regulators=4):
         if bus in regulated:
             for p in "123":
                 lines += [
-                    f"New Transformer.r{bus}_{p} phases=1 buses=[n{near}.{p} n{bus}.{p}] kvs=[2.402 2.402] kvas=[2000 2000]",
-                    "~ xhl=0.01 %loadloss=0.001",
+                    f"New Transformer.r{bus}_{p} phases=1 buses=[n{near}.{p} n{bus}.{p}]",
+                    "~ kvs=[2.402 2.402] kvas=[2000 2000] xhl=0.01 %loadloss=0.001",
                     f"New RegControl.r{bus}_{p} transformer=r{bus}_{p} winding=2 vreg=123 band=2 ptratio=20 ctprim=400",
                     "~ r=0.6 x=1.3",
                 ]

@@ -71,9 +71,9 @@ def _line(device: Device, at: dict[Node, int]) -> tuple[Branch, Complex] | None:
     charging[np.abs(charging) < 1e-12 * np.abs(series).max()] = 0
     z, turns = np.linalg.inv(series), np.exp(2j * np.pi / 3 * np.array([phase for _, phase in near]))
     ohms = complex(turns @ z @ turns.conj()) / len(z)
-    ends = (np.array([at[node] for node in end]) for end in (near, far))
+    first, second = (np.array([at[node] for node in end]) for end in (near, far))
     impedance = ohms * max(1, _LEAST_OHMS / abs(ohms))
-    return Branch((device.buses[0], device.buses[1]), impedance, device.closed, *ends, coupling=series * ohms), charging
+    return Branch((device.buses[0], device.buses[1]), impedance, device.closed, first, second, series * ohms), charging
 
 
 def _across(winding: Winding, at: dict[Node, int]) -> Real:

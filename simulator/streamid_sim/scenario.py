@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import msgspec
 import numpy as np
 
-from streamid.arrays import Complex, Mask, Real
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.config import parse_section, read_toml
 from streamid.durations import Duration
 from streamid.errors import StreamidError, quoted
@@ -116,8 +116,8 @@ class Script:
         for step in self._steps:
             during = step.during(t)
             if isinstance(step, Load):
-                nodes = self._nodes(step.bus, self._grid.buses) if step.bus else range(len(self._grid.buses))
-                demand[np.ix_(during, nodes)] *= step.factor
+                nodes = self._nodes(step.bus, self._grid.buses) if step.bus else [*range(len(self._grid.buses))]
+                demand[_cells(during, nodes)] *= step.factor
             elif isinstance(step, Solar):
                 solar[during] *= 1 + (step.factor - 1) * np.minimum(
                     (t[during, None] - step.at) / (step.over or 1e-9), 1
@@ -139,13 +139,13 @@ class Script:
             elif isinstance(step, Silence | Clock):
                 turn = 2 * np.pi * 50 * step.ppm * 1e-6 * (t[during] - step.at) if isinstance(step, Clock) else np.nan
                 for z in (v, i):
-                    z[np.ix_(during, self._nodes(step.bus, self._measured))] *= np.exp(1j * np.reshape(turn, (-1, 1)))
+                    z[_cells(during, self._nodes(step.bus, self._measured))] *= np.exp(1j * np.reshape(turn, (-1, 1)))
             elif isinstance(step, Relabel):
                 nodes = self._nodes(step.bus, self._measured)
                 if sorted(step.order) != (phases := [self._measured[k][-1] for k in nodes]) or not self._grid.phasing:
                     raise StreamidError(f"scenario: order: expected the phases of {quoted(step.bus)} in another order")
                 for z in (v, i):
-                    z[np.ix_(during, nodes)] = z[np.ix_(during, [nodes[phases.index(each)] for each in step.order])]
+                    z[_cells(during, nodes)] = z[_cells(during, [nodes[phases.index(each)] for each in step.order])]
 
     def in_gap(self, t: Real) -> Mask:
         lost = np.zeros(len(t), bool)
@@ -187,6 +187,10 @@ class Script:
         """In three phases, a name is that of one node or of a whole bus."""
         of_the_bus = [k for k, node in enumerate(nodes) if self._grid.phasing and node.rpartition(".")[0] == name]
         return of_the_bus or [_find(name, nodes)]
+
+
+def _cells(during: Mask, columns: list[int]) -> tuple[Index, Index]:
+    return np.flatnonzero(during)[:, None], np.array(columns)
 
 
 def _changed(grid: Grid, pair: Pair, closed: bool | None = None, factor: float = 1) -> Grid:

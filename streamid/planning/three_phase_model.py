@@ -34,8 +34,8 @@ def _element(bank: list[Device], buses: list[str], kv: dict[str, float]) -> Elem
         y[np.ix_(at, at)] += device.y
     phases: Mask = y.diagonal()[3:] != 0
     is_line = all(device.kind == "line" for device in bank)
-    z = np.linalg.pinv(-y[3:, :3]) if is_line else np.linalg.pinv(y[3:, 3:], _FLOATING)
-    ratio = np.diag(phases + 0j) if is_line else -z @ y[3:, :3]
+    z = (np.linalg.pinv(-y[3:, :3]) if is_line else np.linalg.pinv(y[3:, 3:], _FLOATING)).astype(complex)
+    ratio: Complex = np.diag(phases + 0j) if is_line else -z @ y[3:, :3]
     kind: Any = "line" if is_line else "transformer"
     kind = "switch" if all(device.is_switch for device in bank) else kind
     name = f"{' and '.join(device.name for device in bank)} ({ends[0]}–{ends[1]})"

@@ -46,7 +46,7 @@ class Labels:
         Unless buses `may_move` to phases that they did not have, each can only change its order.
         """
         layout, size = self.layout, np.nan_to_num(np.abs(volts))
-        angles = np.where(size > thresholds.DEAD * size.max(), volts, 0) / np.where(size, size, 1)
+        angles = np.divide(volts, size, out=np.zeros_like(volts), where=size > thresholds.DEAD * size.max())
         if self._last is not None and np.abs(angles - self._last).max() < thresholds.PHASE_ANGLE:
             return []
         nearness = (angles[:, None] * _references(layout, angles).conj()).real
@@ -73,7 +73,7 @@ def _references(layout: Layout, angles: Complex) -> Complex:
     for phase in range(3):
         if len(own := angles[is_main & (layout.phase_of == phase) & (angles != 0)]):
             phases[phase] = own[np.sum(np.outer(own, own.conj()).real > agree, axis=1).argmax()]
-    for phase in np.flatnonzero(phases == 0):
+    for phase in np.flatnonzero(phases == 0).tolist():
         others = phases[[phase - 1, phase - 2]]
         phases[phase] = -others.sum() if others.all() else others @ np.exp(2j * np.pi / 3 * np.array([-1, 1]))
     references = np.tile(phases * (abs(phases.sum()) < 1), (layout.nodes, 1))

@@ -15,6 +15,7 @@ from streamid_sim.feed import Conditions, Feed
 from streamid_sim.networks import to_grid
 from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Sensor
+from support import three_phase
 from support.feeds import DAY, HOUR, START, grid, payloads
 from support.programs import Daemon, streamid, tool
 from support.sparse import RECLOSERS, estimated, recorded
@@ -173,3 +174,17 @@ def test_at_330_buses_no_label_covers_another(tmp_path, page):
     assert (len(boxes), page.locator("#network .branch").count()) == (330, 332)
     assert np.min(boxes, axis=0)[3] >= 11
     assert not any(abs(a[0] - b[0]) < max(a[2], b[2]) and abs(a[1] - b[1]) < a[3] for a, b in combinations(boxes, 2))
+
+
+def test_a_regulator_and_a_switch_from_the_broker_to_the_page_and_the_metrics(tmp_path, topics, page):
+    source = three_phase.feed("village")
+    settings = three_phase.settings(source) | {"model": str(three_phase.FEEDERS / "village.dss")}
+    with Daemon(tmp_path, topics.create_input(), {"village": settings}) as daemon:
+        topics.send(b"village", payloads(source, 8 * HOUR, concentrated=True, three_phase=True))
+        page.goto(daemon.url)
+        expect(page.locator("main")).to_contain_text("No difference beyond the error bars")
+        for selector in (".branch.regulator", ".branch.transformer", ".branch.switch:not(.doubtful)"):
+            expect(page.locator(selector)).to_have_count(1)
+        expect(page.locator("#lines")).to_contain_text("regulator, now at a 1.0")
+        expect(page.locator("#lines")).not_to_contain_text("NaN")
+        assert 1.01 < daemon.metric("regulator_ratio", bus="boost", phase="a") < 1.1

@@ -214,12 +214,10 @@ def _crossings(point: Regression) -> Iterator[Edit]:
         return
     sections, olds, news = np.transpose(moves)
     signs = np.where(network.pairs[sections, 0] == olds, -1, 1)[:, None, None]
-    boosts = [
-        Derivatives(
-            *map(np.vstack, (signs * view.left[network.vertices + sections], view.right[news] - view.right[olds]))
-        )
-        for view in point.views
-    ]
+    each_view = (
+        (signs * view.left[network.vertices + sections], view.right[news] - view.right[olds]) for view in point.views
+    )
+    boosts = [Derivatives(np.vstack([*left]), np.vstack([*right])) for left, right in each_view]
     shares = point.solution.admit(boosts, phases, np.full(len(moves), 10.0))
     gains = shares.statistic - mahalanobis(shares.estimate - network.conductors[sections], shares.covariance)
     for (section, old, new), gain in zip(moves, gains, strict=True):
@@ -238,7 +236,7 @@ def _ties(point: Regression) -> Iterator[Edit]:
     pairs = np.vstack([_largest(scores * kind, _TIES_TRIED // network.phases.shape[1]) for kind in (short, ~short)])
     if not len(pairs):
         return
-    phases = network.phases[pairs].all(axis=1)
+    phases = network.phases[pairs[:, 0]] & network.phases[pairs[:, 1]]
     thevenin = np.array([thevenin_impedance(model.circuit.own, a, b) for a, b in pairs])
     loop = np.abs(thevenin).max(axis=(1, 2)) + 1e-9 * point.largest_impedance
     new = point.admit(pairs, np.array([1, -1]), phases, 1 / loop)

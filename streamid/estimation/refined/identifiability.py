@@ -66,8 +66,9 @@ def identifiable(problem: Problem, model: Model, covariance: Complex) -> Identif
         squared = np.mean(np.abs(ratio[k, 1].diagonal()[each.phases])) ** 2 * model.layout.terms_of(each.phases)
         for side in (covariance, covariance.T):
             side[into], side[out_of] = side[into] + squared[:, None] * side[out_of], 0
-        ratio[k], matrix = 0, np.zeros(ratio.shape[2:], complex)
-        ratio[k, :, *square], matrix[square] = each.ratio(problem.present)[..., None], ohms
+        present, matrix = np.zeros((2, *ratio.shape[2:]), complex)
+        present[square], matrix[square] = each.ratio(problem.present), ohms
+        ratio[k] = present
         z[k], ideal[k] = model.layout.terms(matrix), not ohms.any()
         _replace_errors(covariance, model, k, any_matrix * variance * 2 * (not ideal[k]))
         unknown[k] = any_matrix * variance * 2 * ideal[k]

@@ -145,7 +145,9 @@ class Metering:
         for k, bus in enumerate([*by_size, self._source]):
             inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(buses) else -1
             odds, is_tested = np.zeros(layout.buses), np.zeros(layout.buses, bool)  # log, of the slope 1 against 0
-            for meter in np.flatnonzero((bus_of == bus) & layout.through & self._loads if sign > 0 else source):
+            for meter in np.flatnonzero(
+                (bus_of == bus) & layout.through & self._loads if sign > 0 else source
+            ).tolist():
                 if len(nodes := np.flatnonzero(self._loads & np.isin(bus_of, inputs) & (phase == phase[meter]))):
                     slopes, variances, _ = self.regression(np.array([meter]), nodes)
                     shares = sign * slopes[0].real

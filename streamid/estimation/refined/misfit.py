@@ -34,12 +34,12 @@ class Misfit:
     noise: Real  # each channel's own, as a relative standard deviation in a tuple, or NaN
 
     def __bool__(self) -> bool:
-        return self.is_grave or any(map(len, (self.misplaced, self.held_up, self.noisy, self.out_of_class)))
+        return self.is_grave or bool(self.misplaced) or any(map(len, (self.held_up, self.noisy, self.out_of_class)))
 
     @property
     def is_grave(self) -> bool:
         """Whether the model cannot be held against new tuples."""
-        return any(map(len, (self.astray, self.unexplained, self.with_a_ratio)))
+        return bool(self.astray) or any(map(len, (self.unexplained, self.with_a_ratio)))
 
 
 def misfit(point: Regression) -> Misfit:

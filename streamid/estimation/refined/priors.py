@@ -21,7 +21,7 @@ _PINNED = 1e6  # times the precision of its prior, for what is held fixed
 def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
     """The precision matrix of the parameters, and the step from the model to their mean."""
     network, spans = model.network, model.spans
-    ratios = [_ratio(problem, model, section) for section in np.flatnonzero(network.transformers)]
+    ratios = [_ratio(problem, model, section) for section in np.flatnonzero(network.transformers).tolist()]
     tied = (np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]])) / 2  # α and β are one ratio, of V and of I.
     precision = block_diag(
         _gains(problem),

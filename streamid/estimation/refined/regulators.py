@@ -27,7 +27,7 @@ def floating_windings(problem: Problem, model: Model) -> Mask:
     """The transformers that feed three wires and block the zero sequence. Only capacitances set its voltage there."""
     network = model.network
     floating = network.transformers & ~network.regulators & (np.abs(network.ratio[:, 0].sum(axis=(1, 2))) < 0.5)
-    floating[floating] = [is_three_wire(problem, model, section) for section in np.flatnonzero(floating)]
+    floating[floating] = [is_three_wire(problem, model, section) for section in np.flatnonzero(floating).tolist()]
     return floating
 
 

@@ -148,7 +148,8 @@ def impedance_rows(problem: Problem) -> tuple[Complex, Real, Complex]:
     gain = np.ones(nodes, complex) if ports.unmetered else gain
     weighted[:, np.unique(source)] = 0
     size = np.where(np.abs(np.angle(gain)) < np.pi / 12, gain, np.abs(gain))  # More is a transformer's windings.
-    return np.hstack([weighted, factor[nodes:, nodes:]]) / size[:, None], weights[: len(currents)], gain / gain.mean()
+    scaled = (np.hstack([weighted, factor[nodes:, nodes:]]) / size[:, None]).astype(complex)
+    return scaled, weights[: len(currents)], gain / gain.mean()
 
 
 def _spanning_tree(problem: Problem, distance: Real) -> Index:

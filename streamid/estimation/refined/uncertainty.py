@@ -76,7 +76,8 @@ def uncertainty(
             doubtful[list(edit.sections)] = True
         if edit.gain > _MARGIN * inflation:  # It should have been made, but no fit came of it.
             stuck |= np.isin(network.pairs, list(edit.vertices)).any(axis=1)
-    off_the_line, shifted = np.zeros((2, len(network.pairs)))
+    off_the_line: Real = np.zeros(len(network.pairs))
+    shifted = off_the_line.copy()
     for edit, shortest, share in _missed_junctions(point, options, inflation):
         if model.ports.unmetered:  # Such junctions are common then, and the sections around one take up its impedance.
             around = (network.pairs == edit.at).any(axis=1)

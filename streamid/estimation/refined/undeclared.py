@@ -105,14 +105,14 @@ def _constant(point: Regression, lines: Index) -> Real:
     near, sections = network.pairs[lines, 0], network.vertices + lines
     each_side = [
         Derivatives(
-            np.vstack(np.hstack([-view.left[sections], view.left[near]])),
-            np.vstack(np.hstack([view.right[near], view.right[sections]])),
+            np.vstack([*np.hstack([-view.left[sections], view.left[near]])]),
+            np.vstack([*np.hstack([view.right[near], view.right[sections]])]),
         )
         for view in point.views
     ]
     found, tied = point.solution.admit(each_side, 2 * phases, np.full(len(lines), 1.0)), np.tile(np.eye(phases), (2, 1))
     weighted = tied.T @ np.linalg.inv(found.covariance)
-    covariance = np.linalg.inv(weighted @ tied)
+    covariance = np.linalg.inv(weighted @ tied).astype(complex)
     ratio = (covariance @ weighted @ found.estimate[..., None])[..., 0].real
     is_plausible: Mask = np.abs(found.estimate[:, phases:] - ratio).max(axis=1) < np.abs(ratio).max(axis=1) / 2
     return mahalanobis(ratio + 0j, covariance) / _EVIDENT * (np.abs(ratio).max(axis=1) > _LEAST_RATIO) * is_plausible
