@@ -28,18 +28,19 @@ function networkWithKey(diagram) {
 const hasLimits = (branches) => branches.some((each) => each.smallest_change !== null);
 
 function lineTable(branches) {
-  const cell = (value, deviation) => (branch) =>
+  const isIdeal = (branch) => branch.kind === "switch" || (branch.kind === "regulator" && !ohms(branch));
+  const entries = (branch, value, deviation) =>
     branch.phases
       ? branch[value].map((row, p) => el("div", {}, row.map((each, q) => plusMinus(each, branch[deviation][p][q])).join(";  ")))
       : plusMinus(branch[value], branch[deviation]);
-  const isIdeal = (branch) => branch.kind === "switch" || branch.kind === "regulator";
+  const cell = (value, deviation) => (branch) => (isIdeal(branch) ? "too small to tell" : entries(branch, value, deviation));
   const error = (branch) => (isIdeal(branch) ? null : Math.hypot(first(branch.r_sd), first(branch.x_sd)) / ohms(branch));
   const ratio = (branch) =>
     branch.ratios
       ? `now at ${Object.entries(branch.ratios).map(([phase, each]) => `${phase} ${each.toFixed(4)}`).join(", ")}`
       : branch.ratio && `ratio ${plusMinus(branch.ratio, branch.ratio_sd)} at ${branch.shift_deg.toFixed(1)}°`;
   const notes = (branch) =>
-    [branch.phases, isIdeal(branch) ? branch.kind : branch.partly_unknown && "partly unknown", ratio(branch), branch.doubtful && "doubtful"]
+    [branch.phases, ["switch", "regulator"].includes(branch.kind) ? branch.kind : branch.partly_unknown && "partly unknown", ratio(branch), branch.doubtful && "doubtful"]
       .filter(Boolean)
       .join(", ");
   const bar = (branch) =>
@@ -50,11 +51,12 @@ function lineTable(branches) {
   const columns = [
     ["From", (branch) => branch.from],
     ["To", (branch) => branch.to],
+    ...(branches[0].phases ? [["Notes", notes]] : []), // before the matrices, which are wide
     ["R, Ω", (branch) => first(branch.r_ohm), cell("r_ohm", "r_sd")],
     ["X, Ω", (branch) => first(branch.x_ohm), cell("x_ohm", "x_sd")],
     ["Error", error, bar],
     ...(hasLimits(branches) ? [["Detection limit", (branch) => branch.smallest_change, seen]] : []),
-    ...(branches.some(notes) ? [["Notes", notes]] : []),
+    ...(!branches[0].phases && branches.some(notes) ? [["Notes", notes]] : []),
   ];
   return sortableTable("lines", columns, branches, (branch) => branch.doubtful && "warn");
 }

@@ -179,6 +179,7 @@ def test_at_330_buses_no_label_covers_another(tmp_path, page):
 def test_a_regulator_and_a_switch_from_the_broker_to_the_page_and_the_metrics(tmp_path, topics, page):
     source = three_phase.feed("village")
     settings = three_phase.settings(source) | {"model": str(three_phase.FEEDERS / "village.dss")}
+    settings |= {f"bus.{bus}.{key}": value for bus, own in settings.pop("bus").items() for key, value in own.items()}
     with Daemon(tmp_path, topics.create_input(), {"village": settings}) as daemon:
         topics.send(b"village", payloads(source, 8 * HOUR, concentrated=True, three_phase=True))
         page.goto(daemon.url)
