@@ -103,7 +103,7 @@ def star(phases=None):
         operating_point={
             bus + suffix: OperatingPoint(7e3, p, 0) for bus, p in {"a": 2, MARKUP: -1, "c": -1, end: 0}.items()
         },
-        branches=[Branch(*pair, *values, False, phases) for pair in combinations(("a", MARKUP, "c"), 2)],
+        branches=[Branch(*pair, *values, False, phases, smallest_change=0.1) for pair in combinations(("a", MARKUP, "c"), 2)],
         sections=[
             Section(*pair, *values, False, phases, smallest_change=limit)
             for pair, limit in zip(pairs, (0.04, 0.2, 3, None), strict=True)
@@ -127,8 +127,8 @@ def test_sections_meet_at_a_hidden_junction(tmp_path, page, phases):
     expect(page.locator(".hidden-junction")).to_have_text([f"junction a/{MARKUP}/c"])
     expect(page.locator("#network .branch")).to_have_count(4)
     assert [tip[0] for tip in page.locator(".branch.differs").all_text_contents()] == ["a", "c"]
-    expect(page.locator("#lines th").nth(5)).to_have_text("Detection limit")
-    expect(page.locator("#lines td:nth-child(6)")).to_have_text(["4 %", "20 %", "over 100 %", "–"])
+    expect(page.locator("#lines th").last).to_have_text("Detection limit")
+    expect(page.locator("#lines td:last-child")).to_have_text(["4 %", "20 %", "over 100 %", "–"])
     expect(page.locator("main")).to_contain_text("mean over the 3 days from 2026-01-01 00:00 to 2026-01-04 00:00 UTC")
     expect(page.locator("main")).to_contain_text("Small black dot: a junction without a meter")
     expect(page.locator("main img")).to_have_count(0)

@@ -20,9 +20,13 @@ def gathered(point: Regression) -> tuple[Network, Complex]:
 
     The posterior less the prior is what the data say. Banks are added to the charging by forward selection. The
     ratios follow, since they had made up for the voltage that a misplaced shunt adds.
+
+    A memory holds the prior of an earlier network, which cannot be taken out again. The shunts then stay as fitted.
     """
     (model, covariance), problem, layout = point.lasting, point.problem, point.model.layout
     span, (buses, terms) = model.spans.shunts, model.network.shunt.shape
+    if problem.memory:
+        return model.network, covariance[span, span]
     exists, most = model.exists[span], 1 / largest_impedance(problem)
     deviation = np.sqrt(covariance.diagonal()[span].real[exists])
     scale, inner = np.outer(deviation, deviation), np.ix_(exists, exists)

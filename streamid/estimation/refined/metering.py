@@ -5,11 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from streamid.arrays import Complex, Index, Mask, Real
+from streamid.estimation.refined.excitation import CANCELLED, excited
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.network import windings
-from streamid.estimation.refined.ports import Ports, Unmetered, behind_meters
+from streamid.estimation.refined.ports import Ports, Unmetered, behind_meters, zone_loads
 
 _UNACCOUNTED = 2e-3  # the share of the variance of the source's changes of current that sensors may leave unexplained
 _UNEXPLAINED = 0.1  # the same for the voltage drops, where the source has no current meter
@@ -18,6 +20,7 @@ _PASSIVE = 1.05  # No voltage follows another by more than this, unless an unmet
 _ELSEWHERE = 0.3  # of a bus's mean drop for each ampere, by which that of one group of unmetered loads may differ
 _ASTRAY = 0.6  # A meter is astray if less than this share of its changes shows at the source,
 _EVIDENT = 6  # by so many standard deviations.
+_ANSWER = 2  # times the relative change of its voltage: the most by which a load's current follows that
 _WHOLE = 0.95  # Losses, and loads that move together, add to that share. Only sensors' errors take a little from it.
 
 
@@ -43,7 +46,7 @@ class Metering:
         layout, source = self.layout, self.layout.bus_of == self._source
         if not (layout.through | layout.regulated & ~layout.metered).any() and not self._has_unmetered_load:
             return fully_metered(layout, self.scale)
-        upstream = self._upstream()
+        upstream = self._with_voltage_meters(self._upstream())
         zones, common = self._zone_couplings(upstream), self._common_couplings(upstream)
         left, right = (np.vstack([*each]) for each in zip(zones, *common, strict=True))
         return Ports(layout, source, Unmetered(upstream, left, right))
@@ -53,7 +56,7 @@ class Metering:
         if not ports.unmetered:
             return []
         found, phase, upstream = list[Astray](), self.layout.phase_of, ports.unmetered.upstream
-        sources, loads = np.flatnonzero(ports.driven & self.layout.metered), self.carrying & ~ports.driven
+        sources, loads = np.flatnonzero(ports.driven & self.layout.metered), self._varying & ~ports.driven
         for source in sources.tolist():
             for node in np.flatnonzero(loads & (phase == phase[source])).tolist():
                 slope, deviation = self._slope(source, node)
@@ -70,21 +73,71 @@ class Metering:
 
     def shared_paths(self, ports: Ports) -> tuple[Complex, Real]:
         """(bus, bus): the impedance of the path from the source that two buses share, and that estimate's weight."""
-        layout, nodes, phase, loads = self.layout, self.layout.nodes, self.layout.phase_of, np.flatnonzero(self._loads)
-        to_zones = np.eye(2 * nodes, dtype=complex)
-        if ports.injections is not None:
-            to_zones[:nodes, :nodes] = ports.injections
-        sums = np.flatnonzero((layout.bus_of == self._source) & layout.metered)
-        cov, inputs = to_zones @ self._of_drops @ to_zones.T, np.append(loads, nodes + sums)
-        slopes, variances, _ = _regression(cov, nodes + np.arange(nodes), inputs, self.count)
-        # With the source's current among the regressors, each load's slope lacks that of the current which it causes.
-        slopes = slopes[:, : len(loads)] - slopes[:, len(loads) :] @ (phase[sums, None] == phase[loads])
-        weights = (phase[:, None] == phase[loads]) / (variances[:, : len(loads)] + 1e-100)
-        if ports.unmetered:
-            weights *= ~self._in_zones(ports.unmetered.upstream)[layout.bus_of][:, loads]
+        assert ports.unmetered
+        layout, phase, upstream = self.layout, self.layout.phase_of, ports.unmetered.upstream
+        slopes, variances = self._drops(upstream)
+        weights = ((phase[:, None] == phase) & ~self._in_zones(upstream)[layout.bus_of]) / (variances + 1e-100)
         member = np.eye(layout.buses)[layout.bus_of]
-        summed, weight = (member.T @ each @ member[loads] for each in (slopes * weights, weights))
+        summed, weight = (member.T @ each @ member for each in (slopes * weights, weights))
         return (summed + summed.T) / (weight + weight.T + 1e-100), weight + weight.T
+
+    def excited(self, upstream: Index) -> Complex:
+        """(direction, node): those of the injections J that can stand as regressors beside unmetered load.
+
+        A capacitor's current only follows its voltage, which that load moves. And two through currents with no load
+        between them differ only by their sensors' errors.
+        """
+        nodes, zones = self.layout.nodes, zone_loads(upstream)
+        answer = _ANSWER * np.abs(zones @ self.mean[:nodes]) * np.sqrt(self._variance[nodes:]) / self.scale[nodes:]
+        floor = np.hypot(answer, CANCELLED * np.abs(zones) @ np.sqrt(self._variance[:nodes]))
+        return excited(zones @ self.changes[:nodes, :nodes] @ zones.T, floor, self._loads, self.layout.bus_of)
+
+    def _on_injections(self, upstream: Index, more: Complex) -> tuple[Complex, Real, Complex]:
+        """The regression of each row of `_drop_reader` on J, and then on `more` combinations of the channels."""
+        nodes, directions = self.layout.nodes, self.excited(upstream)
+        inputs = np.vstack([np.pad(directions @ zone_loads(upstream), ((0, 0), (0, nodes))), more])
+        rows = np.vstack([self._drop_reader, inputs])
+        cov = rows @ self.changes @ rows.conj().T
+        slopes, variances, residual = _regression(cov, np.arange(nodes), np.arange(nodes, len(rows)), self.count)
+        to_nodes = block_diag(directions, np.eye(len(more)))
+        # A slope on one node's injection is unknown unless that alone is excited.
+        is_known = np.linalg.norm(to_nodes, axis=0) > 0.99
+        return slopes @ to_nodes, np.where(is_known, variances @ np.abs(to_nodes) ** 2, np.inf), residual
+
+    def _drops(self, upstream: Index) -> tuple[Complex, Real]:
+        """(node, node): the slope of each voltage drop on each of J while all taps stand still, and its variance."""
+        nodes, phase, sums = self.layout.nodes, self.layout.phase_of, self._sums
+        slopes, variances, _ = self._on_injections(upstream, self._sums_and_boosts)
+        # With the source's current among the regressors, each load's slope lacks that of the current which it causes.
+        caused = slopes[:, nodes : nodes + len(sums)] @ (phase[sums, None] == phase)
+        return slopes[:, :nodes] - caused, variances[:, :nodes]
+
+    def behind_regulators(self, upstream: Index) -> Mask:
+        """(bus, regulator): whether its voltage follows that one's taps."""
+        layout, nodes = self.layout, self.layout.nodes
+        slopes = self._on_injections(upstream, self._sums_and_boosts)[0][:, nodes + len(self._sums) :]
+        of_regulator = np.eye(len(layout.regulators))[np.nonzero(layout.phases[layout.regulators[:, 1]])[0]]
+        shares = layout.by_phase((slopes / self._volts[:, None]).real @ of_regulator).sum(axis=1)
+        behind: Mask = shares > layout.phases.sum(axis=1, keepdims=True) / 2
+        behind[self._source], behind[layout.regulators.T, np.arange(len(layout.regulators))] = False, [[False], [True]]
+        return behind
+
+    @cached_property
+    def _sums(self) -> Index:
+        """The source's metered currents."""
+        return np.flatnonzero((self.layout.bus_of == self._source) & self.layout.metered)
+
+    @cached_property
+    def _sums_and_boosts(self) -> Complex:
+        """(row, channel): those currents, and then the relative change of each regulator's ratio in each phase."""
+        layout, unit = self.layout, np.eye(2 * self.layout.nodes, dtype=complex)
+        near, far = layout.by_phase(unit[layout.nodes :] / self._volts[:, None])[layout.regulators.T]
+        return np.vstack([unit[self._sums], (far - near)[layout.phases[layout.regulators[:, 1]]]])
+
+    @cached_property
+    def _volts(self) -> Complex:
+        """Each node's usual voltage, kept off zero."""
+        return (self.scale * np.exp(1j * np.angle(self.mean)))[self.layout.nodes :]
 
     @cached_property
     def _source(self) -> int:
@@ -105,6 +158,11 @@ class Metering:
     @cached_property
     def _loads(self) -> Mask:
         return self.carrying & (self.layout.bus_of != self._source)
+
+    @cached_property
+    def _varying(self) -> Mask:
+        """The loads that change by more than their voltage accounts for."""
+        return self.excited(np.full(self.layout.nodes, -1)).any(axis=0)
 
     @cached_property
     def _has_unmetered_load(self) -> bool:
@@ -139,16 +197,15 @@ class Metering:
         The meters are taken from the smallest, and a bus that is evidently placed is left out from then on.
         """
         layout, bus_of, phase = self.layout, self.layout.bus_of, self.layout.phase_of
-        buses, source = np.unique(bus_of[self._loads]), layout.metered & (bus_of == self._source)
+        buses, source = np.unique(bus_of[self._varying]), layout.metered & (bus_of == self._source)
         by_size = buses[np.argsort(np.bincount(bus_of, self._variance[: layout.nodes])[buses])]
         before, best = np.full(layout.buses, -1), np.full(layout.buses, -np.inf if source.any() else 0.0)
         for k, bus in enumerate([*by_size, self._source]):
             inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(buses) else -1
             odds, is_tested = np.zeros(layout.buses), np.zeros(layout.buses, bool)  # log, of the slope 1 against 0
-            for meter in np.flatnonzero(
-                (bus_of == bus) & layout.through & self._loads if sign > 0 else source
-            ).tolist():
-                if len(nodes := np.flatnonzero(self._loads & np.isin(bus_of, inputs) & (phase == phase[meter]))):
+            meters = (bus_of == bus) & layout.through & self._varying if sign > 0 else source
+            for meter in np.flatnonzero(meters).tolist():
+                if len(nodes := np.flatnonzero(self._varying & np.isin(bus_of, inputs) & (phase == phase[meter]))):
                     slopes, variances, _ = self.regression(np.array([meter]), nodes)
                     shares = sign * slopes[0].real
                     own = (2 * shares - 1) / (variances[0] + 1e-12)
@@ -159,64 +216,76 @@ class Metering:
             is_better = is_tested & (odds > best) & (layout.phases <= layout.phases[bus]).all(axis=1)
             before[is_better], best[is_better] = bus if sign > 0 else -1, odds[is_better]
         node_at = np.cumsum(layout.phases).reshape(layout.phases.shape) - 1
-        return np.where(self._loads & (before[bus_of] >= 0), node_at[before[bus_of], phase], -1)
+        return np.where(before[bus_of] >= 0, node_at[before[bus_of], phase], -1)
+
+    def _with_voltage_meters(self, upstream: Index) -> Index:
+        """A bus whose current tells nothing is behind a through meter if that zone's load lowers its voltage more."""
+        layout, bus_of, upstream = self.layout, self.layout.bus_of, upstream.copy()
+        slopes, variances = self._drops(upstream)
+        drops = layout.by_phase((slopes.real + slopes.imag) * np.isfinite(variances))  # (bus, phase, node)
+        free = (np.bincount(bus_of, self._varying | layout.regulated) == 0) & (np.arange(layout.buses) != self._source)
+        depth = behind_meters(layout, upstream) @ (bus_of[:, None] == np.arange(layout.buses))
+        node_at = np.cumsum(layout.phases).reshape(layout.phases.shape) - 1
+        for meter in sorted(np.unique(bus_of[layout.through & self._varying]), key=depth.sum(axis=1).__getitem__):
+            own, phases = np.flatnonzero(bus_of == meter), layout.phase_of[bus_of == meter]
+            beyond = np.sum((drops[:, phases, own] - drops[meter, phases, own]) * layout.phases[:, phases], axis=1)
+            is_behind = (free & (beyond > 0) & (layout.phases <= layout.phases[meter]).all(axis=1))[bus_of]
+            upstream[is_behind] = node_at[meter, layout.phase_of[is_behind]]
+        return upstream
 
     def _zone_couplings(self, upstream: Index) -> tuple[Complex, Complex]:
         """A zone's load is spread along its lines, so it lowers the voltages behind its meter by unknown amounts."""
         layout, unit = self.layout, np.eye(self.layout.nodes, dtype=complex)
         rows, zones = np.nonzero(self._in_zones(upstream)[layout.bus_of] & ~layout.regulated[:, None])
-        included, level = np.arange(layout.nodes)[:, None] == upstream, layout.base[layout.bus_of]
-        if (
-            across := included & (level[:, None] != level)
-        ).any():  # Those currents have passed a transformer's windings.
-            return unit[rows] * 10 * self._ohms.max(), (
-                unit + across @ (unit - self._referral) @ np.linalg.inv(unit - included)
-            )[zones]
-        return unit[rows] * 10 * self._ohms.max(), unit[zones]
+        included, level = (np.arange(layout.nodes)[:, None] == upstream) & self._loads, layout.base[layout.bus_of]
+        across = included & (level[:, None] != level)  # Those currents have passed a transformer's windings.
+        loads = unit + across @ (unit - self._referral) @ np.linalg.inv(unit - included)
+        return unit[rows] * 10 * self._ohms.max(), loads[zones]
 
     def _in_zones(self, upstream: Index) -> Mask:
-        """(bus, node): whether the bus may lie behind that node's through current. One without a current always may."""
+        """(bus, node): whether the bus lies behind that node's through current."""
         layout = self.layout
-        unplaced = (np.bincount(layout.bus_of, self.carrying) == 0) & (np.arange(layout.buses) != self._source)
         behind = behind_meters(layout, upstream) @ (layout.bus_of[:, None] == layout.bus_of)  # in all of its phases
-        return (behind | unplaced[:, None]) & layout.through & self.carrying
+        return behind & layout.through & self.carrying
 
     def _common_couplings(self, upstream: Index) -> list[tuple[Complex, Complex]]:
         """Unmetered loads may move with metered ones, as panels under the same clouds do.
 
         The source's current shows that part f of them. It lowers the voltages about as the other unmetered load does.
         """
-        layout, nodes, loads, found = self.layout, self.layout.nodes, np.flatnonzero(self._loads), []
-        slopes, _, residual = _regression(self._of_drops, np.arange(nodes, 2 * nodes), loads, self.count)
-        at_source = layout.bus_of == self._source
-        for source in np.flatnonzero(at_source & layout.metered):
-            f, left = np.zeros(nodes, complex), np.zeros((1 + np.sum(~at_source), nodes), complex)
-            direct = self._loads & (upstream < 0) & (layout.phase_of == layout.phase_of[source])
-            f[loads] = slopes[source] + (direct @ self._referral)[loads]
-            noise, signal = residual[source, source].real + 1e-100, abs(f @ self.changes[:nodes, :nodes] @ f.conj())
-            beyond_chance = np.sqrt(max(1 - len(loads) * noise / (self.count * signal + 1e-100), 1e-6))
+        layout, nodes, zones, found = self.layout, self.layout.nodes, zone_loads(upstream), []
+        slopes, _, residual = self._on_injections(upstream, np.zeros((0, 2 * nodes), complex))
+        at_source, directions = layout.bus_of == self._source, self.excited(upstream)
+        near, far = layout.by_phase(self.scale[nodes:])[layout.regulators.T]
+        ratios = np.divide(far, near, out=np.ones_like(far), where=far > 0).T[layout.phase_of]  # (node, regulator)
+        raised = np.prod(ratios ** self.behind_regulators(upstream)[layout.bus_of], axis=1)
+        for source in self._sums:
+            direct = raised * (self._loads & (upstream < 0) & (layout.phase_of == layout.phase_of[source]))
+            f = slopes[source] + direct @ self._referral @ np.linalg.solve(zones, directions.conj().T @ directions)
+            left, signal = np.zeros((1 + np.sum(~at_source), nodes), complex), f @ zones
+            noise, signal = residual[source, source].real + 1e-100, abs(signal @ self.changes[:nodes, :nodes] @ signal.conj())
+            beyond_chance = np.sqrt(max(1 - len(directions) * noise / (self.count * signal + 1e-100), 1e-6))
             # What the sensors' errors leave of the source's current is no load, and lowers no voltage.
             left[0] = residual[:, source] / (noise + _UNACCOUNTED * self._variance[source] * ~at_source)
             left[1:] = np.diag(_ELSEWHERE * self._ohms * beyond_chance * ~layout.regulated)[~at_source]
-            zones = np.linalg.solve((np.eye(nodes) - (np.arange(nodes)[:, None] == upstream)).T, f)
-            found.append((left, np.tile(zones, (len(left), 1))))
+            found.append((left, np.tile(f, (len(left), 1))))
         return found
 
     @cached_property
-    def _of_drops(self) -> Complex:
-        """`changes` with each voltage less the source's, and with the source's current in the place of its voltage."""
+    def _drop_reader(self) -> Real:
+        """(node, channel): each voltage less the source's, and the source's current in the place of its voltage."""
         layout, nodes = self.layout, self.layout.nodes
         rows, at_source = np.eye(2 * nodes), np.flatnonzero(layout.bus_of == self._source)
         same_phase = at_source[np.searchsorted(layout.phase_of[at_source], layout.phase_of)]
         rows[nodes + np.arange(nodes), nodes + same_phase] -= 1
         rows[nodes + at_source, at_source] = 1
-        return rows @ self.changes @ rows.T
+        return rows[nodes:]
 
     @cached_property
     def _ohms(self) -> Real:
         """For each node, the changes of its voltage drop over those of the largest current."""
-        nodes, variance = self.layout.nodes, np.abs(self._of_drops.diagonal())
-        return np.sqrt(variance[nodes:] / self._variance[:nodes].max()) * (self.layout.bus_of != self._source)
+        nodes, variance = self.layout.nodes, np.abs(np.sum(self._drop_reader @ self.changes * self._drop_reader, axis=1))
+        return np.sqrt(variance / self._variance[:nodes].max()) * (self.layout.bus_of != self._source)
 
     @cached_property
     def _variance(self) -> Real:

@@ -75,8 +75,7 @@ class Ports:
         """
         if not self.unmetered or (self.unmetered.upstream < 0).all():
             return None
-        nodes = np.arange(self.layout.nodes)
-        return np.eye(len(nodes), dtype=complex) - (nodes[:, None] == self.unmetered.upstream)
+        return zone_loads(self.unmetered.upstream)
 
     @cached_property
     def couplings(self) -> tuple[Complex, Complex]:
@@ -90,6 +89,11 @@ class Ports:
     def of_y(cls, layout: Layout, kept: Mask) -> Self:
         """With these nodes driven, and each regulator a transformer, a circuit's hybrid matrix is Y."""
         return cls(replace(layout, metered=np.ones(layout.nodes, bool), regulators=layout.regulators[:0]), kept)
+
+
+def zone_loads(upstream: Index) -> Complex:
+    """(node, node): from the currents to each one less those that it includes."""
+    return np.eye(len(upstream), dtype=complex) - (np.arange(len(upstream))[:, None] == upstream)
 
 
 def behind_meters(layout: Layout, upstream: Index) -> Mask:

@@ -103,8 +103,9 @@ def _ratio(problem: Problem, model: Model, section: int) -> tuple[Real, Complex]
 def _between_phases(problem: Problem) -> Complex:
     """(direction, node): the currents u of the loads between phases. They sum to zero, so Σ u (1 − gain) = 0."""
     bus_of, currents = problem.layout.bus_of, problem.current_directions.conj()
+    currents = currents[~currents[:, problem.layout.through].any(axis=1)]
     counts = np.bincount(bus := bus_of[np.abs(currents).argmax(axis=1)], minlength=problem.layout.buses)
-    is_short = (counts < np.bincount(bus_of, ~problem.idle)) & (np.bincount(bus_of, problem.layout.through) == 0)
+    is_short = counts < np.bincount(bus_of, ~problem.idle)
     sums = np.bincount(bus, np.abs(currents.sum(axis=1)), problem.layout.buses)
     return currents[(is_short & (sums < NO_CURRENT))[bus]]
 

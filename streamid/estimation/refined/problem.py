@@ -9,16 +9,16 @@ from scipy.linalg import cholesky
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.dense import injecting_nodes
 from streamid.estimation.moments import Moments
+from streamid.estimation.refined.excitation import CANCELLED, excited
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.memory import Memory
 from streamid.estimation.refined.metering import Metering
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, filtered
-from streamid.estimation.refined.ports import Ports
+from streamid.estimation.refined.ports import Ports, zone_loads
 
 NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
 _USUAL_NOISE = 1e-9  # relative variance of a tuple's change, from sensors and clocks
-_CANCELLED = 0.01  # of the changes of a bus's currents, which its sensors' errors can leave of a sum that is zero
 _EVIDENT = 5  # times a voltage's noise
 _ABSORBED = 4  # tuples' worth of each row's residual that its gain, shunt and impedance take up
 
@@ -122,25 +122,12 @@ class Problem:
 
     @cached_property
     def current_directions(self) -> Complex:
-        """(direction, node), orthonormal: those in which each bus's currents change by more than sensors err.
-
-        A load between phases draws currents that sum to zero. To regress on that sum would be to regress on noise. The
-        same goes for the difference of two through currents with no load between them.
-        """
-        factor, bus_of, loads = self.regression.factor, self.layout.bus_of, ~self.idle & ~self.ports.driven
-        if (zones := self.ports.injections) is not None:
-            own, whole = (np.linalg.norm(each @ factor[: len(loads)], axis=1) for each in (zones, np.eye(len(loads))))
-            loads &= own > 2 * _CANCELLED * whole
-        directions, kept = np.eye(len(loads), dtype=complex), loads.copy()
-        for bus in np.flatnonzero(np.bincount(bus_of, loads) > 1):
-            rows = factor[own := np.flatnonzero(loads & (bus_of == bus))]
-            rank = _directions(rows / np.linalg.norm(rows, axis=1, keepdims=True), _CANCELLED).shape[1]
-            if rank < len(own):
-                directions[np.ix_(own, own)], kept[own[rank:]] = (
-                    np.linalg.svd(rows, full_matrices=False)[0].conj().T,
-                    False,
-                )
-        return directions[kept]
+        """(direction, node): the combinations of the currents that are fitted."""
+        if unmetered := self.ports.unmetered:
+            return self.metering.excited(unmetered.upstream) @ zone_loads(unmetered.upstream)
+        factor = self.regression.factor[: self.layout.nodes]
+        floor = CANCELLED * np.linalg.norm(factor, axis=1)
+        return excited(factor @ factor.conj().T, floor, ~self.idle & ~self.ports.driven, self.layout.bus_of)
 
     @cached_property
     def currents_factor(self) -> Complex:

@@ -83,6 +83,8 @@ class Regulator:
         """
         moments, flows = self.problem.moments, self._readers[2]
         boost, cross, flow = (a @ self._changes @ b.conj().T for a, b in self._pairs)
+        # Between few meters none of its current may be metered. What is left of that is rounding error.
+        flow = flow + np.eye(len(flow)) * (1e-4 * self.problem.scale[: self.problem.layout.nodes].max()) ** 2
         inverse = np.linalg.pinv(flow, NO_CURRENT**2, hermitian=True)
         z, weakest = -cross @ inverse, np.linalg.norm(inverse, 2)
         unexplained = abs(np.trace(boost + z @ cross.conj().T)) * weakest / len(z) * (1 + 10 / (moments.count + 1e-9))

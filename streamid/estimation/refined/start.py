@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -25,8 +26,8 @@ def first_guesses(problem: Problem) -> Iterator[tuple[Model, bool]]:
     Two neighbours' rows of the impedance matrix differ only by the line between them.
     """
     layout, nodes = problem.layout, problem.layout.nodes
-    if problem.ports.unmetered and not len(layout.regulators):
-        binary = Model.of(problem.ports, _binary_tree(problem), np.zeros(2 * nodes, complex))
+    if problem.ports.unmetered:
+        binary = _with_ratios(problem, _binary_tree(problem), np.ones(nodes, complex))
         yield with_first_values(problem, binary), True
     rows, weights, gain = impedance_rows(problem)
     distance = _distances(problem, rows)
@@ -88,7 +89,7 @@ def _with_ratios(problem: Problem, network: Network, gain: Complex) -> Model:
     """What the voltages' gains have in common behind a regulator is its ratio. Windings are known by their angle."""
     layout, ratio = problem.layout, network.ratio.copy()
     volts, unit = layout.by_phase(problem.moments.mean[layout.nodes :]), np.eye(layout.phases.shape[1])
-    for section in np.flatnonzero(network.transformers):
+    for section in np.flatnonzero(network.transformers & (network.pairs < layout.buses).all(axis=1)):
         near, far = volts[network.pairs[section]]
         if network.regulators[section]:
             ratio[section] = np.diag((np.abs(far) + 1e-9) / (np.abs(near) + 1e-9) * network.conductors[section])
@@ -102,25 +103,36 @@ def _with_ratios(problem: Problem, network: Network, gain: Complex) -> Model:
 
 
 def _binary_tree(problem: Problem) -> Network:
-    """Every bus is at an end. Again and again, the two groups that share the longest path meet at a junction."""
-    layout, source = problem.layout, problem.ports.source
-    shared, weight = problem.metering.shared_paths(problem.ports)
+    """Every bus is at an end. Again and again, the two groups that share the longest path meet at a junction.
+
+    What a regulator feeds is such a tree of its own, which then goes with the regulator's input.
+    """
+    layout, ports = problem.layout, problem.ports
+    assert ports.unmetered
+    shared, weight = problem.metering.shared_paths(ports)
+    behind = problem.metering.behind_regulators(ports.unmetered.upstream)
     network, depth = Network.without_sections(layout), shared.diagonal().tolist()
-    groups, pairs = {bus: [bus] for bus in range(layout.buses) if bus != source}, []
-    while len(groups) > 1:
-        member = np.array([np.isin(np.arange(layout.buses), each) for each in groups.values()], float)
-        total = member @ weight @ member.T
-        mean = member @ (shared * weight) @ member.T / (total + 1e-100)
-        length = np.where(np.eye(len(mean), dtype=bool), -np.inf, mean.real + mean.imag)
-        a, b = np.unravel_index(length.argmax(), length.shape)
-        ends = [list(groups)[each] for each in (a, b)]
-        pairs += [(network.vertices, end) for end in ends]
-        groups[network.vertices] = groups.pop(ends[0]) + groups.pop(ends[1])
-        highest = max(ends, key=np.abs(network.base).__getitem__)
-        network = network.with_junction(network.phases[ends].max(axis=0), highest)
-        depth.append(mean[a, b])
-    pairs.append((source, next(iter(groups))))
+    left, pairs = {bus: [bus] for bus in range(layout.buses) if bus != ports.source}, layout.regulators.tolist()
+    left = {bus: each for bus, each in left.items() if bus not in layout.regulators[:, 1]}
+    for k in [*np.argsort(behind.sum(axis=0)).tolist(), None]:
+        near, root = (ports.source,) * 2 if k is None else layout.regulators[k].tolist()
+        groups = {bus: left.pop(bus) for bus in list(left) if k is None or (behind[bus, k] and bus != near)}
+        if near in left:
+            left[near] += [root, *chain(*groups.values())]
+        while len(groups) > 1:
+            member = np.array([np.isin(np.arange(layout.buses), each) for each in groups.values()], float)
+            mean = member @ (shared * weight) @ member.T / (member @ weight @ member.T + 1e-100)
+            length = np.where(np.eye(len(mean), dtype=bool), -np.inf, mean.real + mean.imag)
+            a, b = np.unravel_index(length.argmax(), length.shape)
+            ends = [list(groups)[each] for each in (a, b)]
+            pairs += [(network.vertices, end) for end in ends]
+            groups[network.vertices] = groups.pop(ends[0]) + groups.pop(ends[1])
+            highest = max(ends, key=np.abs(network.base).__getitem__)
+            network = network.with_junction(network.phases[ends].max(axis=0), highest)
+            depth.append(mean[a, b])
+        pairs += [(root, end) for end in groups]
     ohms = np.abs([depth[far] - depth[near] for near, far in pairs]) + 1e-3 * np.abs(depth).max()
+    ohms[: len(layout.regulators)] = 0
     return network.with_sections(np.array(pairs), ohms[:, None] * (1 + 1j) / 2 * (layout.trace == 1))
 
 
