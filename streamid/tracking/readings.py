@@ -9,6 +9,7 @@ from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline, Channels
 from streamid.tracking.samples import Sample
 
+_UNLOADED = 1e-3  # of the largest current. A smaller one may well read zero for hours.
 _TURNING = 0.1  # of a frozen current, by which its tuples differ since the other phasors turn and it does not
 
 
@@ -19,7 +20,8 @@ def current_faults(
     ports, nodes = baseline.model.ports, baseline.model.layout.nodes
     first, second, third = (sample.z[:nodes] for sample in samples[:3])
     has_flipped = np.abs(first + second) < np.abs(first - second) / 2
-    has_stopped = (samples[1].magnitude == samples[2].magnitude)[:nodes] & (baseline.mean[:nodes] != 0)
+    is_loaded = baseline.scale[:nodes] > _UNLOADED * baseline.scale[:nodes].max()
+    has_stopped = (samples[1].magnitude == samples[2].magnitude)[:nodes] & is_loaded
     for node in np.flatnonzero(has_flipped | has_stopped).tolist():
         if node in excluded:
             continue

@@ -103,7 +103,9 @@ def star(phases=None):
         operating_point={
             bus + suffix: OperatingPoint(7e3, p, 0) for bus, p in {"a": 2, MARKUP: -1, "c": -1, end: 0}.items()
         },
-        branches=[Branch(*pair, *values, False, phases, smallest_change=0.1) for pair in combinations(("a", MARKUP, "c"), 2)],
+        branches=[
+            Branch(*pair, *values, False, phases, smallest_change=0.1) for pair in combinations(("a", MARKUP, "c"), 2)
+        ],
         sections=[
             Section(*pair, *values, False, phases, smallest_change=limit)
             for pair, limit in zip(pairs, (0.04, 0.2, 3, None), strict=True)

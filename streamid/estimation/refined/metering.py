@@ -236,11 +236,13 @@ class Metering:
     def _zone_couplings(self, upstream: Index) -> tuple[Complex, Complex]:
         """A zone's load is spread along its lines, so it lowers the voltages behind its meter by unknown amounts."""
         layout, unit = self.layout, np.eye(self.layout.nodes, dtype=complex)
-        rows, zones = np.nonzero(self._in_zones(upstream)[layout.bus_of] & ~layout.regulated[:, None])
+        directions = self.excited(upstream)
+        is_lowered = self._in_zones(upstream)[layout.bus_of] & ~layout.regulated[:, None]
+        rows, zones = np.nonzero(is_lowered @ directions.T.astype(bool))
         included, level = (np.arange(layout.nodes)[:, None] == upstream) & self._loads, layout.base[layout.bus_of]
         across = included & (level[:, None] != level)  # Those currents have passed a transformer's windings.
         loads = unit + across @ (unit - self._referral) @ np.linalg.inv(unit - included)
-        return unit[rows] * 10 * self._ohms.max(), loads[zones]
+        return unit[rows] * 10 * self._ohms.max(), (directions @ loads)[zones]
 
     def _in_zones(self, upstream: Index) -> Mask:
         """(bus, node): whether the bus lies behind that node's through current."""
@@ -253,23 +255,24 @@ class Metering:
 
         The source's current shows that part f of them. It lowers the voltages about as the other unmetered load does.
         """
-        layout, nodes, zones, found = self.layout, self.layout.nodes, zone_loads(upstream), []
+        layout, nodes, sums, zones = self.layout, self.layout.nodes, self._sums, zone_loads(upstream)
         slopes, _, residual = self._on_injections(upstream, np.zeros((0, 2 * nodes), complex))
-        at_source, directions = layout.bus_of == self._source, self.excited(upstream)
+        directions, noise = self.excited(upstream), residual[np.ix_(sums, sums)]
         near, far = layout.by_phase(self.scale[nodes:])[layout.regulators.T]
         ratios = np.divide(far, near, out=np.ones_like(far), where=far > 0).T[layout.phase_of]  # (node, regulator)
-        raised = np.prod(ratios ** self.behind_regulators(upstream)[layout.bus_of], axis=1)
-        for source in self._sums:
-            direct = raised * (self._loads & (upstream < 0) & (layout.phase_of == layout.phase_of[source]))
-            f = slopes[source] + direct @ self._referral @ np.linalg.solve(zones, directions.conj().T @ directions)
-            left, signal = np.zeros((1 + np.sum(~at_source), nodes), complex), f @ zones
-            noise, signal = residual[source, source].real + 1e-100, abs(signal @ self.changes[:nodes, :nodes] @ signal.conj())
-            beyond_chance = np.sqrt(max(1 - len(directions) * noise / (self.count * signal + 1e-100), 1e-6))
-            # What the sensors' errors leave of the source's current is no load, and lowers no voltage.
-            left[0] = residual[:, source] / (noise + _UNACCOUNTED * self._variance[source] * ~at_source)
-            left[1:] = np.diag(_ELSEWHERE * self._ohms * beyond_chance * ~layout.regulated)[~at_source]
-            found.append((left, np.tile(f, (len(left), 1))))
-        return found
+        direct = np.prod(ratios ** self.behind_regulators(upstream)[layout.bus_of], axis=1) * (upstream < 0)
+        direct = direct * self._loads * (layout.phase_of == layout.phase_of[sums, None])
+        common = slopes[sums] + direct @ self._referral @ np.linalg.solve(zones, directions.conj().T @ directions)
+        signal = np.abs(np.sum(common @ zones @ self.changes[:nodes, :nodes] * (common @ zones).conj(), axis=1))
+        by_chance = len(directions) * noise.diagonal().real / (self.count * signal + 1e-100)
+        # What the sensors' errors leave of the source's current is no load, and lowers no voltage.
+        usual = np.linalg.solve(noise + np.diag(_UNACCOUNTED * self._variance[sums]), residual[sums]).conj()
+        usual[:, sums] = np.eye(len(sums))
+        elsewhere = np.diag(_ELSEWHERE * self._ohms * ~layout.regulated)[layout.bus_of != self._source]
+        return [
+            (np.vstack([left, np.sqrt(max(1 - chance, 1e-6)) * elsewhere]), np.tile(f, (1 + len(elsewhere), 1)))
+            for left, f, chance in zip(usual, common, by_chance, strict=True)
+        ]
 
     @cached_property
     def _drop_reader(self) -> Real:
@@ -284,7 +287,10 @@ class Metering:
     @cached_property
     def _ohms(self) -> Real:
         """For each node, the changes of its voltage drop over those of the largest current."""
-        nodes, variance = self.layout.nodes, np.abs(np.sum(self._drop_reader @ self.changes * self._drop_reader, axis=1))
+        nodes, variance = (
+            self.layout.nodes,
+            np.abs(np.sum(self._drop_reader @ self.changes * self._drop_reader, axis=1)),
+        )
         return np.sqrt(variance / self._variance[:nodes].max()) * (self.layout.bus_of != self._source)
 
     @cached_property

@@ -132,9 +132,7 @@ class Problem:
     @cached_property
     def currents_factor(self) -> Complex:
         """The part of the regression's factor that those span. The source's noise is in none of it."""
-        factor, loads = self.regression.factor, ~self.idle[~self.ports.driven]
-        if len(self.current_directions) == loads.sum():
-            return factor[:, np.flatnonzero(loads)]
+        factor = self.regression.factor
         return factor @ np.linalg.qr((self.current_directions @ factor[: self.layout.nodes]).conj().T)[0]
 
     @cached_property
@@ -180,7 +178,11 @@ class Problem:
         ports, cov = self.ports, self.regression.unexplained
         if not ports.unmetered:
             return np.zeros_like(cov)
-        size = self.scale[ports.outputs]
+        every, fitted = (
+            self.regression.factor[ports.outputs, : ports.currents.sum()],
+            self.currents_factor[ports.outputs],
+        )
+        cov, size = cov + every @ every.conj().T - fitted @ fitted.conj().T, self.scale[ports.outputs]
         sensors = min(np.linalg.eigvalsh(cov / np.outer(size, size))[0], _USUAL_NOISE)
         return cov @ np.linalg.solve(cov + np.diag(10 * max(sensors, NOISE_FLOOR) * size**2), cov)
 
