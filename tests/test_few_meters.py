@@ -88,6 +88,14 @@ def test_a_meter_of_voltage_alone_keeps_its_place_among_the_sections():
     assert said(result, "Y leaves out b9")
 
 
+@pytest.mark.parametrize("bus", ["b3", "b9"])
+def test_a_meter_of_voltage_alone_does_not_take_the_place_of_a_junction(bus):
+    source, record = recorded(through=RECLOSERS, meters=(bus, "b24"))
+    result = estimated(source, record, **{bus: {"injection": "unmetered"}})
+    assert (result.status, len(result.sections)) == ("ok", 6)
+    check_honest(result, source)
+
+
 def test_the_source_needs_no_current():
     source, record = recorded(7, through=RECLOSERS)
     result = estimated(source, record, b0={"injection": "unmetered"})
@@ -122,6 +130,15 @@ def test_a_metered_load_that_hardly_varies_is_named():
     result = estimated(source, source.record(3 * DAY))
     check_honest(result, source)
     assert any("b21" in reason and "meter" in reason for reason in result.reasons)
+
+
+@pytest.mark.parametrize("tracking", [True, False])
+def test_a_lone_current_that_only_follows_its_voltage_gives_no_impedance(tracking):
+    source, record = recorded(meters=("b9",))
+    currents = np.column_stack([record.i[:, 0], -1e-3j * record.v[:, 1]])
+    result = streamid.identify(record.v, currents, buses=source.buses, tracking=tracking)
+    assert (result.status, result.sections, result.events) == ("collecting", [], [])
+    assert said(result, "more than its voltage accounts for")
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -8,11 +8,14 @@ from streamid.config import FeederConfig, parse_section
 from streamid.formats.events import TopologyChange
 from streamid.formats.frames import Frames
 from streamid.formats.result import read_result
+from streamid.planning.opendss import read_script
 from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
+from streamid_sim.feed import Feed, outdoor_conditions
+from streamid_sim.opendss import grid_of
 from streamid_sim.scenario import Impedance, Relabel, Sensor, Switch
 from streamid_sim.scoring import score_phases
-from support.three_phase import feed, settings, tracked, village
+from support.three_phase import FEEDERS, feed, settings, tracked, village
 
 HOUR = 3600
 
@@ -135,6 +138,19 @@ def test_few_meters_in_three_phases(placement):
     result = report(tracked(source, 2880).view())
     assert_right(result, source, 0.25)
     assert (result.events, result.has_unmetered_load) == ([], True)
+
+
+def test_phases_that_carry_only_a_capacitor_do_not_mislead_few_meters(tmp_path):
+    more = (
+        "New Capacitor.q bus1=quarry kv=11 kvar=300\nNew Load.q phases=1 bus1=quarry.1 kv=6.35 kw=90 kvar=30\nSet Volt"
+    )
+    (path := tmp_path / "bank.dss").write_text((FEEDERS / "village.dss").read_text().replace("Set Volt", more))
+    conditions = outdoor_conditions(every=60, junctions=True, through=("quarry", "dairy", "school"))
+    source = Feed(grid_of(read_script(path)), conditions)
+    result = report(tracked(source, 2880).view())
+    found = score_phases(result, source)
+    assert (result.status != "unreliable", result.events, found.missed) == (True, [], 0)
+    assert np.abs(found.deviations).max() < 4
 
 
 def test_a_regulator_between_two_meters_is_asked_for():

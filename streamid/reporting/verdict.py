@@ -196,6 +196,9 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
         yield "collecting", "the currents are zero or never change, so they say nothing of Y"
     elif not view.problem.memory and has_busy_taps(view.problem):
         yield "unreliable", "the lines are not fitted, since some voltages keep stepping as no load makes them"
+    elif not view.problem.memory and not len(view.problem.current_directions):
+        advice = "wait for the loads to move, or meter the current in the line"
+        yield "collecting", f"no current but the source's changes by more than its voltage accounts for: {advice}"
     elif not view.problem.memory and (currents := view.problem.metering.astray(view.problem.ports)):
         yield from astray(view, currents)
     elif not view.problem.memory and (not dense or dense.rel_error > 0.3):

@@ -1,6 +1,8 @@
 """Which hypothesis explains the suspect tuples."""
 
+from collections import defaultdict
 from contextlib import suppress
+from itertools import zip_longest
 
 import numpy as np
 
@@ -28,7 +30,11 @@ def isolate(evidence: Evidence) -> list[Diagnosis]:
 
 
 def _diagnoses(evidence: Evidence, normal: Diagnosis) -> list[Diagnosis]:
-    """Hypotheses are fitted by their promise until none could come close, and then the best one's neighbours."""
+    """The kinds take turns with their most promising hypotheses. Then the best one's neighbours are fitted.
+
+    A hypothesis is passed over if it could not come close, or if the first few of its kind did far worse than one
+    that blames nothing, such as a capacitor's.
+    """
     found, tried, gained = [normal], list[Hypothesis](), 0.0 if normal.fits else -np.inf
 
     def fit(hypothesis: Hypothesis) -> Diagnosis | None:
@@ -38,12 +44,22 @@ def _diagnoses(evidence: Evidence, normal: Diagnosis) -> list[Diagnosis]:
             return found[-1]
         return None
 
-    proposed = sorted(propose(evidence), key=lambda each: -each.promise)
-    for hypothesis in proposed[: thresholds.MOST_FITTED // 2]:
-        if hypothesis.promise < gained - 3 * thresholds.MARGIN:
-            break
-        if (diagnosis := fit(hypothesis)) and diagnosis.fits:
-            gained = max(gained, min(normal.score - diagnosis.score, hypothesis.promise))
+    kinds: dict[type, list[Hypothesis]] = defaultdict(list)
+    for each in sorted(propose(evidence), key=lambda each: -each.promise)[: thresholds.MOST_FITTED // 2]:
+        kinds[type(each)].append(each)
+    best_of = dict.fromkeys(kinds, np.inf)  # the least score of each
+    for turn, hypotheses in enumerate(zip_longest(*kinds.values())):
+        for hypothesis in filter(None, hypotheses):
+            kind, harmless = type(hypothesis), [each.score for each in found[1:] if each.fits and not each.blames]
+            is_beaten = (
+                turn >= thresholds.TRIES and best_of[kind] > min(harmless, default=np.inf) + 3 * thresholds.MARGIN
+            )
+            if is_beaten or hypothesis.promise < gained - 3 * thresholds.MARGIN:
+                continue
+            if diagnosis := fit(hypothesis):
+                best_of[kind] = min(best_of[kind], diagnosis.score)
+                if diagnosis.fits:
+                    gained = max(gained, min(normal.score - diagnosis.score, hypothesis.promise))
     while len(tried) < thresholds.MOST_FITTED:
         best = min(found, key=lambda each: each.score)
         if not (untried := [each for each in best.neighbours if each not in tried]):

@@ -41,6 +41,7 @@ PRICES = {
 }
 MARGIN = 8  # cost by which the best hypothesis must beat those that blame something else: odds of 3,000 to 1
 MOST_FITTED = 48  # hypotheses for one decision, which bounds its time
+TRIES = 2  # hypotheses of a kind that are fitted although a harmless cause fits far better
 ISOLATE_AT = frozenset({2, 3, 4, 6, 8, 12, 16, 24, 32, 48})  # suspect tuples; spaced so as to bound the work
 PATIENCE = max(ISOLATE_AT)  # suspect tuples, after which the best hypothesis is taken: within an hour
 FAULT_PROOF = 3  # suspect tuples before a sensor is blamed, since two spikes in a row do happen

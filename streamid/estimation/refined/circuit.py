@@ -1,6 +1,8 @@
 """A network solved by modified nodal analysis, in which an impedance may be zero."""
 
 import numpy as np
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 from streamid.arrays import Complex, Index, Mask
 from streamid.estimation.refined.network import Network
@@ -47,7 +49,7 @@ class Circuit:
         matrix[:, unknowns] = 0
         matrix[unknowns, unknowns] = -1
         inverse, used = np.zeros_like(matrix), np.ix_(exists, exists)
-        inverse[used] = np.linalg.inv(matrix[used])
+        inverse[used] = _inverse(matrix[used])
         state = inverse[:, nodes]
         state[:, driven] = -(inverse @ sources)
         state = np.hstack([state if ports.injections is None else state @ ports.injections, -inverse[:, taps]])
@@ -59,6 +61,17 @@ class Circuit:
         self.response: Complex = inverse[nodes].T.reshape(*slots.shape, -1)
         inverse[nodes[driven]] = 0
         self.own: Complex = inverse.reshape(slots.shape + slots.shape)
+
+
+def _inverse(matrix: Complex) -> Complex:
+    """A network's matrix is sparse, which pays from about 100 rows on."""
+    if len(matrix) < 100:
+        return np.linalg.inv(matrix).astype(complex)
+    try:
+        inverse: Complex = splu(csc_array(matrix)).solve(np.eye(len(matrix), dtype=complex))
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
+    return inverse
 
 
 def _metered_at(network: Network, ports: Ports) -> dict[int, int]:

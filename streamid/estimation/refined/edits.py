@@ -156,11 +156,11 @@ def _slides(point: Regression) -> Iterator[Edit]:
     )
     lines, terms = elements[:, 0], network.z.shape[1]
     phases = network.conductors[lines]
-    new = point.admit(network.vertices + elements, signs, phases, np.full(len(lines), point.largest_impedance))
+    own = point.model.spans.impedances.start + terms * lines[:, None] + np.arange(terms)
+    new = point.admit(network.vertices + elements, signs, phases, np.full(len(lines), point.largest_impedance), own)
 
     # The line carries another current now: its new impedance is admitted, and then its old one is set to zero.
-    (z, covariance), rows = fitted_impedances(point), terms * lines[:, None] + np.arange(terms)
-    gives = point.solution.yielding(new, point.model.spans.impedances.start + rows)
+    (z, covariance), gives = fitted_impedances(point), new.yielding
     old = z[lines] - (gives @ new.estimate[..., None])[..., 0]
     old_covariance = covariance[lines] + gives @ new.covariance @ gives.conj().mT
     pull = new.covariance @ gives.conj().mT @ np.linalg.inv(old_covariance)

@@ -62,7 +62,7 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
         fits.append(fit)
     if not problem.memory and np.sum(~problem.junctions) > 1:  # Current needs a way in and a way out.
         with suppress(Diverged), watched():
-            for guess, radial in first_guesses(problem):
+            for guess, radial in first_guesses(problem) if len(problem.current_directions) else ():
                 if fit := _attempt(problem, guess, radial):
                     fits.append(fit)
                     if len(fit.misfit.with_a_ratio) or not (fit.uncertainty.is_stuck or len(fit.misfit.unexplained)):

@@ -78,6 +78,11 @@ class Layout:
         size = np.maximum(self.accuracy_class, 1e-4)
         return (size * _RATIO_LIMIT) ** 2 / 3, (size * np.repeat(_PHASE_LIMIT, self.nodes)) ** 2 / 3
 
+    @cached_property
+    def node_at(self) -> Index:
+        """(bus, phase): the node, where there is one."""
+        return np.cumsum(self.phases).reshape(self.phases.shape) - 1
+
     def by_phase(self, values: Complex) -> Complex:
         """(node, …) to (bus, phase, …), with zeros for the phases that a bus lacks."""
         spread = np.zeros((*self.phases.shape, *values.shape[1:]), complex)

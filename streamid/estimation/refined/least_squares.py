@@ -13,6 +13,8 @@ from scipy.linalg.lapack import zpotri
 
 from streamid.arrays import Complex, Index, Mask, Real
 
+_AT_ONCE = 600  # new parameters that are held against the old ones, which bounds the memory
+
 
 class Diverged(Exception):
     """The iteration ran off, or the data leave a matrix singular."""
@@ -72,7 +74,7 @@ class Addition:
 
     estimate: Complex  # (group, term)
     covariance: Complex  # (group, term, term)
-    overlap: Complex  # (group, term, old parameter): JᴴJ between the old and the new, whitened by the old curvature
+    yielding: Complex  # (group, old, term): by how much some old parameters fall for each unit of the new ones
 
     @property
     def statistic(self) -> Real:
@@ -116,37 +118,49 @@ class LeastSquares:
     @cached_property
     def covariance(self) -> Complex:
         fitted = zpotri(self._root)[0]  # Its lower triangle stays zero, as the root's is.
-        fitted += np.triu(fitted, 1).conj().T
-        fitted *= np.outer(self._scale, self._scale)
+        fitted *= self._scale
+        fitted *= self._scale[:, None]
+        fitted += fitted.conj().T
+        fitted[np.diag_indices_from(fitted)] /= 2
         if self._shown.all():
             return np.ascontiguousarray(fitted)
         covariance = np.diag(1 / self._prior + 0j)
         covariance[np.ix_(self._shown, self._shown)] = fitted
         return covariance
 
-    def admit(self, new: Sequence[Derivatives], size: int, deviation: Real) -> Addition:
-        """For groups of `size` parameters with these derivatives in each block, and these prior deviations."""
+    def admit(self, new: Sequence[Derivatives], size: int, deviation: Real, old: Index | None = None) -> Addition:
+        """For groups of `size` parameters with these derivatives in each block, and these prior deviations.
+
+        `old` (group, count) are the parameters for which the addition's `yielding` is wanted.
+        """
+        old = np.zeros((len(deviation), 0), int) if old is None else old
+        wanted, where = np.unique(old, return_inverse=True)
+        columns = (np.flatnonzero(self._shown)[:, None] == wanted) * self._scale[:, None]
+        rows, parts = self._whitened(columns + 0j).conj().T, []
+        for groups in np.array_split(np.arange(len(deviation)), 1 + len(deviation) * size // _AT_ONCE):
+            some = [each[(size * groups[:, None] + np.arange(size)).ravel()] for each in new]
+            score, overlap = self._against_the_old(some)
+            own = sum(more.in_groups(size) for more in some)
+            prior = 1e-10 * np.abs(np.diagonal(own, axis1=1, axis2=2)) + deviation[groups, None] ** -2.0  # and rounding
+            covariance = np.linalg.inv(own - gram(overlap, size) + prior[:, None] * np.eye(size))
+            yielding = rows[where.reshape(old.shape)[groups]] @ overlap.reshape(len(groups), size, -1).mT
+            parts.append(((covariance @ score.reshape(-1, size, 1))[..., 0], covariance, yielding))
+        return Addition(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _against_the_old(self, new: Sequence[Derivatives]) -> tuple[Complex, Complex]:
+        """The gradient after the step, and JᴴJ between the new and the old (new, old), whitened by the curvature."""
         used = np.flatnonzero(np.any([more.left.any(axis=1) for more in new], axis=0))
         both = [(residual, old, more[used]) for (residual, old), more in zip(self._fitted, new, strict=True)]
-        cross = reduce(iadd, (more.against(old) for _, old, more in both))  # (new, old): the conjugate is wanted
-        score, half = np.zeros(len(new[0].left), complex), np.zeros((len(new[0].left), len(self._root)), complex)
+        cross = reduce(iadd, (more.against(old) for _, old, more in both))  # The conjugate is wanted.
+        score, overlap = np.zeros(len(new[0].left), complex), np.zeros((len(new[0].left), len(self._root)), complex)
         score[used] = sum(more.gradient(residual) for residual, _, more in both) - cross @ self.step[self._shown]
         cross = np.conjugate(cross, out=cross)
         cross *= self._scale
-        half[used] = solve_triangular(self._root, cross.T, trans="C", overwrite_b=True, check_finite=False).T
-        own = sum(more.in_groups(size) for more in new)
-        rounding = 1e-10 * np.abs(np.diagonal(own, axis1=1, axis2=2))
-        information = own - gram(half, size) + (rounding + deviation[:, None] ** -2.0)[:, None] * np.eye(size)
-        covariance = np.linalg.inv(information)
-        estimate = (covariance @ score.reshape(-1, size, 1))[..., 0]
-        return Addition(estimate, covariance, half.reshape(-1, size, half.shape[1]))
+        overlap[used] = self._whitened(cross.T).T
+        return score, overlap
 
-    def yielding(self, addition: Addition, old: Index) -> Complex:
-        """(group, old, term): by how much the parameters `old` (group, old) fall for each unit of the new ones."""
-        wanted, where = np.unique(old, return_inverse=True)
-        columns = (np.flatnonzero(self._shown)[:, None] == wanted) * self._scale[:, None]
-        rows = solve_triangular(self._root, columns + 0j, trans="C", check_finite=False).conj().T
-        return rows[where.reshape(old.shape)] @ addition.overlap.mT
+    def _whitened(self, columns: Complex) -> Complex:
+        return solve_triangular(self._root, columns, trans="C", overwrite_b=True, check_finite=False)
 
 
 def gram(vectors: Complex, size: int) -> Complex:

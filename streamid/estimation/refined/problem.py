@@ -16,6 +16,7 @@ from streamid.estimation.refined.metering import Metering
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import Noise, filtered
 from streamid.estimation.refined.ports import Ports, zone_loads
+from streamid.estimation.refined.zones import Zones
 
 NOISE_FLOOR = 1e-14  # relative variance; below it, Σ_Z holds only rounding error
 _USUAL_NOISE = 1e-9  # relative variance of a tuple's change, from sensors and clocks
@@ -67,6 +68,11 @@ class Problem:
         return Metering(
             self.layout, changes, moments.mean, moments.count, self.scale, carrying & self.layout.metered, self.window
         )
+
+    @cached_property
+    def zones(self) -> Zones:
+        assert self.ports.unmetered
+        return Zones(self.metering, self.ports.source, self.ports.unmetered.upstream)
 
     @cached_property
     def scale(self) -> Real:
@@ -123,8 +129,8 @@ class Problem:
     @cached_property
     def current_directions(self) -> Complex:
         """(direction, node): the combinations of the currents that are fitted."""
-        if unmetered := self.ports.unmetered:
-            return self.metering.excited(unmetered.upstream) @ zone_loads(unmetered.upstream)
+        if self.ports.unmetered:
+            return self.zones.excited @ zone_loads(self.zones.upstream)
         factor = self.regression.factor[: self.layout.nodes]
         floor = CANCELLED * np.linalg.norm(factor, axis=1)
         return excited(factor @ factor.conj().T, floor, ~self.idle & ~self.ports.driven, self.layout.bus_of)
@@ -133,6 +139,8 @@ class Problem:
     def currents_factor(self) -> Complex:
         """The part of the regression's factor that those span. The source's noise is in none of it."""
         factor = self.regression.factor
+        if not len(self.current_directions):
+            return np.zeros((len(factor), 1), complex)
         return factor @ np.linalg.qr((self.current_directions @ factor[: self.layout.nodes]).conj().T)[0]
 
     @cached_property

@@ -70,10 +70,10 @@ class Regression:
         step[model.spans.impedances] = length * layout.terms(change @ np.linalg.inv(bend)).ravel()
         return model.moved(step)
 
-    def admit(self, elements: Index, signs: Real, phases: Mask, deviation: Real) -> Addition:
+    def admit(self, elements: Index, signs: Real, phases: Mask, deviation: Real, old: Index | None = None) -> Addition:
         """Of further elements, as in `Sensitivity.of_elements`."""
         new = [view.of_elements(elements, signs, phases) for view in self.views]
-        return self.solution.admit(new, len(self.model.layout.basis), deviation)
+        return self.solution.admit(new, len(self.model.layout.basis), deviation, old)
 
     @cached_property
     def loop_admittances(self) -> Complex:
@@ -135,5 +135,7 @@ def descend(
         gain = point.to_gain if steps else point.solution.decrement
         if gain < tolerance * (CLOSE if gain > last / 3 else 1) and (steps or not weights):
             break
-        point, last = Regression(problem, point.stepped()), gain
+        model, last = point.stepped(), gain
+        del point  # It is large.
+        point = Regression(problem, model)
     return point

@@ -108,9 +108,7 @@ def _binary_tree(problem: Problem) -> Network:
     What a regulator feeds is such a tree of its own, which then goes with the regulator's input.
     """
     layout, ports = problem.layout, problem.ports
-    assert ports.unmetered
-    shared, weight = problem.metering.shared_paths(ports)
-    behind = problem.metering.behind_regulators(ports.unmetered.upstream)
+    (shared, weight), behind = problem.zones.shared_paths, problem.zones.behind_regulators
     network, depth = Network.without_sections(layout), shared.diagonal().tolist()
     left, pairs = {bus: [bus] for bus in range(layout.buses) if bus != ports.source}, layout.regulators.tolist()
     left = {bus: each for bus, each in left.items() if bus not in layout.regulators[:, 1]}

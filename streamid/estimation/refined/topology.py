@@ -33,10 +33,9 @@ def search(problem: Problem, model: Model, radial: bool = False) -> tuple[Regres
     """
     added = 0 if problem.memory else _added_noise(problem, model, np.inf)
     while added:
-        point = descend(replace(problem, added_noise=added), model, tolerance=_ROUGH)
-        model = _improved(point, _ROUGH, radial)[0].model
+        model = _improved(replace(problem, added_noise=added), model, _ROUGH, radial)[0].model
         added = _added_noise(problem, model, added / 10)
-    return _improved(descend(problem, model), TOLERANCE, radial)
+    return _improved(problem, model, TOLERANCE, radial)
 
 
 def with_first_values(problem: Problem, guess: Model) -> Model:
@@ -51,8 +50,8 @@ def _added_noise(problem: Problem, model: Model, most: float) -> float:
     return added if added > 2 * problem.voltage_noise else 0
 
 
-def _improved(point: Regression, tolerance: float, radial: bool) -> tuple[Regression, list[Edit]]:
-    failed: set[tuple[str, frozenset[int]]] = set()
+def _improved(problem: Problem, model: Model, tolerance: float, radial: bool) -> tuple[Regression, list[Edit]]:
+    point, failed = descend(problem, model, tolerance=tolerance), set[tuple[str, frozenset[int]]]()
     with_ties = not (radial and point.model.ports.unmetered)  # Between few meters a tie can make up for a wrong tree.
     options = edits(point, with_ties)
     for _ in range(_MOST_ROUNDS):
