@@ -96,6 +96,15 @@ def test_a_meter_of_voltage_alone_does_not_take_the_place_of_a_junction(bus):
     check_honest(result, source)
 
 
+@pytest.mark.parametrize("seed", [1, 4, 21])
+def test_a_meter_of_voltage_alone_beyond_a_through_meter_stays_beyond_it(seed):
+    source = few(network=(30, seed, ("overhead", "cable")[seed % 3], 0), through=3, meters=4, seed=seed)
+    blind = [bus for bus in source.buses[1:] if bus not in source.through][:3]
+    result = estimated(source, source.record(3 * DAY), **{bus: {"injection": "unmetered"} for bus in blind})
+    assert (result.status, score(result, source).false) == ("ok", [])
+    check_honest(result, source)
+
+
 def test_the_source_needs_no_current():
     source, record = recorded(7, through=RECLOSERS)
     result = estimated(source, record, b0={"injection": "unmetered"})

@@ -92,6 +92,9 @@ def edits(point: Regression, with_ties: bool = True) -> list[Edit]:
         return []
     found = [*_splits(point), *_slides(point), *_crossings(point), *_removals(point), *_stars(point)]
     found += _ties(point) if with_ties else ()
+    if point.problem.placed_by_voltage:
+        network, wrong = point.model.network, point.problem.out_of_place
+        found = [edit for edit in found if len(wrong(edit.apply(network))) <= len(wrong(network))]
     return sorted(found, key=lambda edit: -edit.gain)
 
 
@@ -131,7 +134,9 @@ def _possible_splits(point: Regression) -> Iterator[tuple[int, list[int]]]:
     for vertex, every in enumerate(network.incident):
         at = [section for section in every if not network.regulators[section]]  # One stays where it is, like a load.
         has_load = len(at) < len(every) or (vertex < network.layout.buses and not point.problem.junctions[vertex])
-        sizes = {2, len(at) - 1, len(at)} - {-1, 0, 1} if has_load else {2} if len(at) > 3 else set()
+        # Between few meters, the voltage of a bus without a current is too rough to pin it to a junction.
+        fewest = 3 if vertex < network.layout.buses and point.model.ports.unmetered else 4
+        sizes = {2, len(at) - 1, len(at)} - {-1, 0, 1} if has_load else {2} if len(at) >= fewest else set()
         yield from ((vertex, list(group)) for size in sorted(sizes) for group in combinations(at, size))
 
 

@@ -85,6 +85,8 @@ def _warm_start(problem: Problem, warm: Model) -> Model | None:
     was, now = warm.ports, problem.ports
     if not np.array_equal(was.driven, now.driven) or bool(was.unmetered) != bool(now.unmetered):
         return None
+    if problem.out_of_place(warm.network):
+        return None
     return warm if was is now or problem.memory else Model.of(now, warm.network, warm.gain)
 
 

@@ -43,7 +43,7 @@ class Metering(Changes):
         if not ports.unmetered:
             return []
         found, phase, upstream = list[Astray](), self.layout.phase_of, ports.unmetered.upstream
-        sources, loads = np.flatnonzero(ports.driven & self.layout.metered), self._varying & ~ports.driven
+        sources, loads = np.flatnonzero(ports.driven & self.layout.metered), self.varying & ~ports.driven
         for source in sources.tolist():
             for node in np.flatnonzero(loads & (phase == phase[source])).tolist():
                 slope, deviation = self.slope(source, node)
@@ -79,7 +79,7 @@ class Metering(Changes):
         return self.carrying & (self.layout.bus_of != self._source)
 
     @cached_property
-    def _varying(self) -> Mask:
+    def varying(self) -> Mask:
         """The loads that change by more than their voltage accounts for."""
         return np.abs(Zones(self, self._source, np.full(self.layout.nodes, -1)).excited).sum(axis=0) > 0
 
@@ -116,15 +116,15 @@ class Metering(Changes):
         The meters are taken from the smallest, and a bus that is evidently placed is left out from then on.
         """
         layout, bus_of, phase = self.layout, self.layout.bus_of, self.layout.phase_of
-        buses, source = np.unique(bus_of[self._varying]), layout.metered & (bus_of == self._source)
+        buses, source = np.unique(bus_of[self.varying]), layout.metered & (bus_of == self._source)
         by_size = buses[np.argsort(np.bincount(bus_of, self.variance[: layout.nodes])[buses])]
         before, best = np.full(layout.buses, -1), np.full(layout.buses, -np.inf if source.any() else 0.0)
         for k, bus in enumerate([*by_size, self._source]):
             inputs, sign = by_size[:k][best[by_size[:k]] < _EVIDENT**2], 1 if k < len(buses) else -1
             odds, is_tested = np.zeros(layout.buses), np.zeros(layout.buses, bool)  # log, of the slope 1 against 0
-            meters = (bus_of == bus) & layout.through & self._varying if sign > 0 else source
+            meters = (bus_of == bus) & layout.through & self.varying if sign > 0 else source
             for meter in np.flatnonzero(meters).tolist():
-                if len(nodes := np.flatnonzero(self._varying & np.isin(bus_of, inputs) & (phase == phase[meter]))):
+                if len(nodes := np.flatnonzero(self.varying & np.isin(bus_of, inputs) & (phase == phase[meter]))):
                     slopes, variances, _ = self.regression(np.array([meter]), nodes)
                     shares = sign * slopes[0].real
                     own = (2 * shares - 1) / (variances[0] + 1e-12)
@@ -137,16 +137,23 @@ class Metering(Changes):
         return np.where(before[bus_of] >= 0, layout.node_at[before[bus_of], phase], -1)
 
     def _with_voltage_meters(self, upstream: Index) -> Index:
-        """A bus whose current tells nothing is behind a through meter if that zone's load lowers its voltage more."""
+        """A bus whose current tells nothing is behind a through meter if that zone's load lowers its voltage more.
+
+        Loads that move together can do that too, but then some load elsewhere sets the two voltages further apart.
+        """
         layout, bus_of, upstream = self.layout, self.layout.bus_of, upstream.copy()
         slopes, variances = Zones(self, self._source, upstream).drops
         drops = layout.by_phase(slopes * (1 - 1j) * np.isfinite(variances)).real  # (bus, phase, node)
-        free = (np.bincount(bus_of, self._varying | layout.regulated) == 0) & (np.arange(layout.buses) != self._source)
+        deviations = np.sqrt(variances)[layout.node_at]
+        free = (np.bincount(bus_of, self.varying | layout.regulated) == 0) & (np.arange(layout.buses) != self._source)
         depth = behind_meters(layout, upstream) @ (bus_of[:, None] == np.arange(layout.buses))
-        for meter in sorted(np.unique(bus_of[layout.through & self._varying]), key=depth.sum(axis=1).__getitem__):
+        for meter in sorted(np.unique(bus_of[layout.through & self.varying]), key=depth.sum(axis=1).__getitem__):
             own, phases = np.flatnonzero(bus_of == meter), layout.phase_of[bus_of == meter]
             beyond = np.sum((drops[:, phases, own] - drops[meter, phases, own]) * layout.phases[:, phases], axis=1)
-            is_behind = (free & (beyond > 0) & (layout.phases <= layout.phases[meter]).all(axis=1))[bus_of]
+            apart = np.abs(drops - drops[meter]) - 3 * deviations
+            others = ~depth[bus_of, meter] & (bus_of != meter) & (layout.phase_of == np.arange(drops.shape[1])[:, None])
+            elsewhere = np.max(apart, axis=(1, 2), initial=0, where=others & layout.phases[..., None])
+            is_behind = (free & (beyond > elsewhere) & (layout.phases <= layout.phases[meter]).all(axis=1))[bus_of]
             upstream[is_behind] = layout.node_at[meter, layout.phase_of[is_behind]]
         return upstream
 

@@ -68,7 +68,7 @@ def misfit(point: Regression) -> Misfit:
     return Misfit(
         inflation=max(1.0, float(np.linalg.norm(whitened) ** 2 - 2 * np.sqrt(freedom)) / freedom),
         astray=[] if problem.memory else problem.metering.astray(model.ports),
-        misplaced=list(_misplaced(model, ~problem.idle)),
+        misplaced=[*_misplaced(model, problem.metering.varying), *problem.out_of_place(model.network)],
         unexplained=_near(point, residual @ right[0].conj()) if is_predictable else none,
         with_a_ratio=with_a_ratio(point),
         held_up=held_up(point),
@@ -85,8 +85,7 @@ def _misplaced(model: Model, carrying: Mask) -> Iterator[tuple[int, int]]:
     placed = np.isin(np.arange(model.layout.buses), bus_of[carrying])
     behind = behind_meters(model.layout, ports.unmetered.upstream)
     for meter in np.unique(bus_of[model.layout.through & carrying]).tolist():
-        island = network.islands((network.pairs != meter).all(axis=1))[: model.layout.buses]
-        by_tree = (island != island[ports.source]) & (np.arange(len(island)) != meter)
+        by_tree = network.behind(meter, ports.source)[: model.layout.buses]
         wrong = placed & (by_tree != behind[:, bus_of == meter].any(axis=1))
         yield from ((bus, meter) for bus in np.flatnonzero(wrong).tolist())
 

@@ -102,6 +102,11 @@ class Network:
             ends |= more
         return ends
 
+    def behind(self, bus: int, source: int) -> Mask:
+        """The other vertices that the source reaches only through this bus."""
+        island = self.islands((self.pairs != bus).all(axis=1))
+        return (island != island[source]) & (np.arange(self.vertices) != bus)
+
     def meter_before(self, vertex: int, source: int) -> int | None:
         """The nearest bus with a through meter on the path from the source to this vertex, which may be itself."""
         parent = breadth_first_order(self.adjacency(), source, directed=False)[1]

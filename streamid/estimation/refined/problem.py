@@ -14,6 +14,7 @@ from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.memory import Memory
 from streamid.estimation.refined.metering import Metering
 from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.noise import Noise, filtered
 from streamid.estimation.refined.ports import Ports, zone_loads
 from streamid.estimation.refined.zones import Zones
@@ -73,6 +74,22 @@ class Problem:
     def zones(self) -> Zones:
         assert self.ports.unmetered
         return Zones(self.metering, self.ports.source, self.ports.unmetered.upstream)
+
+    @cached_property
+    def placed_by_voltage(self) -> dict[int, int]:
+        """For each bus that lies behind a through meter and has no telling current of its own, that meter's bus.
+
+        Its zone's coupling makes up for any other place, so the search for the topology must be held to this one.
+        """
+        if not self.ports.unmetered or self.memory:
+            return {}
+        bus_of, upstream = self.layout.bus_of, self.ports.unmetered.upstream
+        nodes = (np.bincount(bus_of, self.metering.varying) == 0)[bus_of] & (upstream >= 0)
+        return dict(zip(bus_of[nodes].tolist(), bus_of[upstream[nodes]].tolist(), strict=True))
+
+    def out_of_place(self, network: Network) -> list[tuple[int, int]]:
+        """Those of them that this network does not put there."""
+        return [(a, b) for a, b in self.placed_by_voltage.items() if not network.behind(b, self.ports.source)[a]]
 
     @cached_property
     def scale(self) -> Real:

@@ -117,6 +117,10 @@ def _binary_tree(problem: Problem) -> Network:
         groups = {bus: left.pop(bus) for bus in list(left) if k is None or (behind[bus, k] and bus != near)}
         if near in left:
             left[near] += [root, *chain(*groups.values())]
+        for bus, meter in problem.placed_by_voltage.items():
+            if bus in groups and meter in groups:
+                groups[meter] += groups.pop(bus)
+                pairs.append((meter, bus))
         while len(groups) > 1:
             member = np.array([np.isin(np.arange(layout.buses), each) for each in groups.values()], float)
             mean = member @ (shared * weight) @ member.T / (member @ weight @ member.T + 1e-100)

@@ -39,10 +39,8 @@ class Zones:
     @cached_property
     def drops(self) -> tuple[Complex, Real]:
         """(node, node): the slope of each voltage drop on each of J while all taps stand still, and its variance."""
-        nodes, phase, (slopes, variances, _) = self.data.layout.nodes, self.data.layout.phase_of, self._with_taps
-        # With the source's current among the regressors, each load's slope lacks that of the current which it causes.
-        caused = slopes[:, nodes : nodes + len(self._sums)] @ (phase[self._sums, None] == phase)
-        return slopes[:, :nodes] - caused, variances[:, :nodes]
+        nodes, (slopes, variances, _) = self.data.layout.nodes, self._with_taps
+        return slopes[:, :nodes], variances[:, :nodes]
 
     @cached_property
     def shared_paths(self) -> tuple[Complex, Real]:
@@ -56,7 +54,8 @@ class Zones:
     @cached_property
     def behind_regulators(self) -> Mask:
         """(bus, regulator): whether its voltage follows that one's taps."""
-        layout, slopes = self.data.layout, self._with_taps[0][:, self.data.layout.nodes + len(self._sums) :]
+        layout = self.data.layout
+        slopes = self._with_taps[0][:, layout.nodes : layout.nodes + layout.regulated.sum()]
         of_regulator = np.eye(len(layout.regulators))[np.nonzero(layout.phases[layout.regulators[:, 1]])[0]]
         shares = layout.by_phase(slopes / self._volts[:, None] @ of_regulator).real.sum(axis=1)
         behind: Mask = shares > layout.phases.sum(axis=1, keepdims=True) / 2
@@ -120,10 +119,13 @@ class Zones:
 
     @cached_property
     def _with_taps(self) -> tuple[Complex, Real, Complex]:
-        """That regression with the source's currents, and the relative change of each regulator's ratio by phase."""
-        layout, unit = self.data.layout, np.eye(2 * self.data.layout.nodes, dtype=complex)
+        """That regression with the relative change of each regulator's ratio, and with the source's own zone."""
+        data, layout, unit = self.data, self.data.layout, np.eye(2 * self.data.layout.nodes, dtype=complex)
+        first = (layout.phase_of[self._sums, None] == layout.phase_of) & self._loads & (self.upstream < 0)
+        zone = unit[self._sums] + first @ data.referral @ unit[: layout.nodes]
+        zone = zone[np.abs(np.sum(zone @ data.changes * zone, axis=1)) > UNACCOUNTED * data.variance[self._sums]]
         near, far = layout.by_phase(unit[layout.nodes :] / self._volts[:, None])[layout.regulators.T]
-        return self._regression(np.vstack([unit[self._sums], (far - near)[layout.phases[layout.regulators[:, 1]]]]))
+        return self._regression(np.vstack([(far - near)[layout.phases[layout.regulators[:, 1]]], zone]))
 
     @cached_property
     def _drop_reader(self) -> Real:
