@@ -8,6 +8,9 @@ import pytest
 from streamid import snapshot
 from streamid.formats.events import SensorFault, SensorRecovered, TopologyChange
 from streamid.reporting.report import report
+from streamid_sim.feed import Feed, outdoor_conditions
+from streamid_sim.networks import to_grid
+from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Clock, Load, Sensor, Switch
 from support.feeds import DAY, HOUR, START, pushed, results, tracked
 from support.sparse import LOADS, RECLOSERS, check, few, settings
@@ -65,6 +68,17 @@ def test_steps_of_unmetered_load_are_no_event(placement):
     _, result = after(placement, steps, 300)
     assert (result.events, result.status != "unreliable") == ([], True)
     assert result.windows > AT + 290
+
+
+@pytest.mark.parametrize(
+    ("buses", "seed", "kind", "placement", "days"),
+    [(33, 7001, "lv", {"meters": 8}, 2), (32, 3001, "cable", {"meters": 0, "through": 3}, 7)],
+    ids=["a load as large as all others starts beside a meter", "an early order of the through meters was wrong"],
+)
+def test_a_quiet_feeder_raises_no_event(buses, seed, kind, placement, days):
+    grid = to_grid(random_feeder(buses, seed, kind, 0, 0.15))
+    source = Feed(grid, outdoor_conditions(every=60, seed=seed, **placement))
+    assert report(tracked(source, days * DAY, bus=settings(source)).view()).events == []
 
 
 @pytest.mark.parametrize(

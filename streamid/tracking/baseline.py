@@ -146,8 +146,10 @@ class Baseline:
         point = descend(replace(recent, given_ports=model.ports), model, tolerance=3, most=4)
         z, now, shape = model.parameters[span], point.stepped(), misfit(point)
         for each in shape.astray:
-            if model.layout.through[each.node]:  # One load's changes in a few hours are too few to go by.
-                return int(model.layout.bus_of[each.node])
+            bus, meter = model.layout.bus_of[[each.node, each.meter]].tolist()
+            has_left = each.share < 0.5 and model.network.behind(meter, model.ports.source)[bus]
+            if has_left and model.layout.through[each.node]:  # One load's changes in a few hours are too few to go by.
+                return bus
         variance = point.solution.covariance.diagonal()[span].real + self.variance[span]
         cost = np.abs(now.parameters[span] - z) ** 2 / (variance + np.abs(thresholds.SWING / 2 * z) ** 2)
         paths = np.abs(now.circuit.hybrid - model.circuit.hybrid).max(axis=1) * ~model.ports.driven

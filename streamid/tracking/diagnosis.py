@@ -34,6 +34,11 @@ class Diagnosis:
     neighbours: Sequence["Hypothesis"] = ()  # that are worth fitting if this one turns out the best
 
     @property
+    def is_normal(self) -> bool:
+        """Whether nothing has happened but changes of load."""
+        return self.blames is None and self.step is None and self.model is None
+
+    @property
     def is_erratic(self) -> bool:
         return "erratic" in self.faults.values()
 

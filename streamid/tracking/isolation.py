@@ -26,7 +26,7 @@ def isolate(evidence: Evidence) -> list[Diagnosis]:
     for each in found:
         if each.score < found[0].score + thresholds.MARGIN:
             close.setdefault(each.blames, each)
-    return [normal] if found and found[0] is normal else list(close.values())
+    return found[:1] if found and found[0].is_normal else list(close.values())
 
 
 def _diagnoses(evidence: Evidence, normal: Diagnosis) -> list[Diagnosis]:

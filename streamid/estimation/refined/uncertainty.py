@@ -123,6 +123,7 @@ def _missed_junctions(point: Regression, options: list[Edit], inflation: float) 
     """For each split: its shortest section, and the expected squared impedance of the new one relative to that.
 
     A bus may hang off a junction that lies where the model has the bus, and two junctions may be too near to be told.
+    The new section's angle is about that of its neighbours, so the odds against it are those of one real parameter.
     """
     network = point.model.network
     odds = _OFF_THE_LINE + network.vertices / network.layout.buses - 1
@@ -132,5 +133,5 @@ def _missed_junctions(point: Regression, options: list[Edit], inflation: float) 
         variance = edit.impedance[1] * inflation / (network.sizes[shortest] ** 2 + 1e-60)
         posterior = 1 / (1 / variance + 1)  # The missed section is expected to be about as long as that one.
         estimate = size * posterior / variance
-        chance = expit(np.log(odds * posterior) + estimate**2 / posterior)
+        chance = expit(np.log(odds * np.sqrt(posterior)) + estimate**2 / posterior)
         yield edit, shortest, chance * min(posterior + estimate**2, 1)

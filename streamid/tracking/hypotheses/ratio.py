@@ -76,12 +76,17 @@ class Ratio:
         return bool(own < _NOISIER * max(others, 1 / BUSY))
 
     def _could_be_load(self, evidence: Evidence, factor: complex) -> bool:
-        """A voltage steps by this much if unmetered load starts beside it just as other load stops."""
+        """A voltage steps by this much if unmetered load starts beside it just as other load stops.
+
+        A step that the source saw may be on a lateral that the model lacks, so it gets the longest path's impedance.
+        """
         model, scale, node = evidence.model, evidence.baseline.scale, self.channel - evidence.model.layout.nodes
         if not model.ports.unmetered or node < 0 or self.is_exact:
             return False
-        ohms = np.abs(model.circuit.response[: model.network.vertices, :, node]).max() * (not model.ports.driven[node])
-        return bool(abs(factor - 1) * scale[self.channel] < LOAD_STEP * scale[: model.layout.nodes].max() * ohms)
+        ohms = np.abs(model.circuit.response[: model.network.vertices]).max(axis=(0, 1)) * ~model.ports.driven
+        seen = np.abs(np.diff(evidence.z[: model.layout.nodes, :2][model.ports.driven])).max()
+        unseen = LOAD_STEP * scale[: model.layout.nodes].max()
+        return bool(abs(factor - 1) * scale[self.channel] < max(seen * ohms.max(), unseen * ohms[node]))
 
     def _price_of_missing(self, evidence: Evidence, factor: complex) -> float:
         """An older error is unlikely if it is large enough in the last good tuple to have raised an alarm."""
