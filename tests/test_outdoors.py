@@ -194,6 +194,16 @@ def test_the_onset_of_a_small_error_of_ratio_is_found_among_the_pending_tuples()
     assert tracker.known.baseline.ratio_onset(spoiled, frozenset()) == 9
 
 
+def test_a_tap_step_raises_no_alarm_while_a_capacitor_that_the_model_lacks_is_on():
+    tracker = learned().tracker
+    baseline, pending = tracker.known.baseline, tracker.state.pending
+    # The meter at b29 misses a current of 30 A, in proportion to the voltage.
+    lacking = [replace(each, z=each.z - 0.004j * each.z[33 + 29] * (np.arange(66) == 29)) for each in pending]
+    stepped = [*lacking[:10], *(replace(each, z=each.z * 1.02) for each in lacking[10:])]
+    assert not baseline.is_outlier(stepped[9], stepped[10], frozenset())
+    assert baseline.ratio_onset(stepped, frozenset()) is None
+
+
 def test_heavy_load_steps_and_a_change_within_the_daily_swing_are_no_event():
     steps = (
         Load(bus="b17", factor=6, **SPAN),

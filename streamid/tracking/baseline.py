@@ -66,7 +66,7 @@ class Baseline:
     def is_outlier(self, before: Sample, after: Sample, excluded: Channels) -> bool:
         """The χ² test of the change as a whole, and along each channel and each section. It allows for no gap."""
         is_plain = not excluded and not self._has_dead_buses
-        change = after.z - before.z if is_plain else np.diff(self.read((before, after), excluded))[:, 0]
+        change = _changes(*((before.z, after.z) if is_plain else self.read((before, after), excluded).T))
         readers, directions = self._detector(excluded)
         cost, warming = np.abs((readers @ change).astype(directions.dtype) @ directions.T).astype(float) ** 2
         cost /= warming + max(1, self.frames / min(before.frames, after.frames))
@@ -91,7 +91,7 @@ class Baseline:
         that is too small for any one tuple to show.
         """
         z, nodes = self.read(samples, excluded)[:, ::-1], self.model.layout.nodes  # newest first
-        (readers, directions), changes = self._detector(excluded), -np.diff(z)
+        (readers, directions), changes = self._detector(excluded), _changes(z[:, 1:].T, z[:, :-1].T).T
         sizes = np.linalg.norm(readers[0, :, :nodes], axis=0)[:, None]
         along, normal = directions[self._rows : self._rows + nodes] @ (readers @ changes).astype(directions.dtype)
         saturation = np.linalg.norm(thresholds.SATURATION * sizes * changes[:nodes], axis=0)
@@ -247,6 +247,15 @@ def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:
             thresholds.TAP_MOVE * problem.scale[model.layout.nodes :].max()
         ) ** 2
     return Noise(noise.levels + added, noise.changes + added, noise.count)
+
+
+def _changes(before: Complex, after: Complex) -> Complex:
+    """Z_after − ρ Z_before along the last axis, where ρ is the ratio of their voltages.
+
+    A capacitor that the model lacks leaves a residual in proportion to the voltage, which a tap step would else show.
+    """
+    old, new = before[..., before.shape[-1] // 2 :], after[..., before.shape[-1] // 2 :]
+    return after - before * (np.vecdot(old, new) / np.vecdot(old, old))[..., None]
 
 
 def _unit(directions: Complex) -> Complex:

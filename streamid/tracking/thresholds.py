@@ -12,7 +12,7 @@ FALSE_ALARM = 1e-9  # the probability of one by the cost of a whole tuple
 LAG = 32  # tuples over which a slow drift of a clock is measured, and for which they wait to join the moments
 DRIFT_EVERY = 4  # windows between two such measurements
 RATIO_EVERY = 8  # windows between two searches of those tuples for a small error of ratio
-FAINT_ALARM = 18  # cost at which such an error gets the full test: about twice a day outdoors
+FAINT_ALARM = 18  # cost at which such an error gets the full test: at most a few times a day outdoors
 SLOWEST_DRIFT = 3e-4  # radians in that time, or 1 µs. A healthy clock stays within a tenth of it.
 DEAD = 0.2  # of a voltage's usual size
 
