@@ -6,7 +6,7 @@ import pytest
 from streamid.config import FeederConfig
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
-from streamid.windows.average import average
+from streamid.windows.average import average, averages
 from streamid.windows.mapping import ChannelMap
 from support.feeds import START, dropped, fed, feed, payloads
 
@@ -78,3 +78,15 @@ def test_lost_and_flagged_frames_leave_i_equal_to_yv():
     source = feed(noise=0, step=1)
     mean = fed(source.buses, payloads(source, 20, loss=0.05, flagged=0.05)).view().problem.moments.mean
     np.testing.assert_allclose(source.y @ mean[4:], mean[:4], rtol=1e-4)
+
+
+def test_windows_of_one_frame_give_together_what_each_gives_alone():
+    t, rows = spinning(frames=12, hertz=3)
+    rows *= np.random.default_rng(0).uniform(0.9, 1.1, rows.shape)
+    rows[4:6, 1] = np.nan
+    windows = [[Frames.from_rows(t[[k]], rows[[k]])] for k in range(12)]
+    windows[8] = [Frames(t[[8]], np.array([5]), np.array([0, 1, 2, 3, 3]), rows[8, [0, 1, 2, 3, 3]])]
+    mapping, together, alone = ChannelMap(FeederConfig(buses=("a", "b"))), Drops(), Drops()
+    for mean, (frames,) in zip(averages(windows, mapping, 0.002, together), windows, strict=True):
+        np.testing.assert_equal(vars(mean), vars(average(frames, mapping, 0.002, alone)))
+    assert together.counts == alone.counts != {}

@@ -91,7 +91,7 @@ class Baseline:
         that is too small for any one tuple to show.
         """
         z, nodes = self.read(samples, excluded)[:, ::-1], self.model.layout.nodes  # newest first
-        (readers, directions), changes = self._detector(excluded), _changes(z[:, 1:].T, z[:, :-1].T).T
+        (readers, directions), changes = self._detector(excluded), _changes(z[:, 1:], z[:, :-1])
         sizes = np.linalg.norm(readers[0, :, :nodes], axis=0)[:, None]
         along, normal = directions[self._rows : self._rows + nodes] @ (readers @ changes).astype(directions.dtype)
         saturation = np.linalg.norm(thresholds.SATURATION * sizes * changes[:nodes], axis=0)
@@ -250,12 +250,12 @@ def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:
 
 
 def _changes(before: Complex, after: Complex) -> Complex:
-    """Z_after − ρ Z_before along the last axis, where ρ is the ratio of their voltages.
+    """Z_after − ρ Z_before for each column, where ρ is the ratio of their voltages.
 
     A capacitor that the model lacks leaves a residual in proportion to the voltage, which a tap step would else show.
     """
-    old, new = before[..., before.shape[-1] // 2 :], after[..., before.shape[-1] // 2 :]
-    return after - before * (np.vecdot(old, new) / np.vecdot(old, old))[..., None]
+    old, new = before[len(before) // 2 :], after[len(before) // 2 :]
+    return after - before * (np.vecdot(old, new, axis=0) / np.vecdot(old, old, axis=0))
 
 
 def _unit(directions: Complex) -> Complex:

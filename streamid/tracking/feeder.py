@@ -17,7 +17,7 @@ from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
 from streamid.tracking.states import Suspecting
 from streamid.tracking.tracker import Tracker
-from streamid.windows.average import average
+from streamid.windows.average import averages
 from streamid.windows.timeline import Timeline, Window
 
 _COUPLING = 0.05  # of the other sequences into the positive one, on a line that is not transposed
@@ -160,8 +160,8 @@ class Feeder:
 
     def _absorb(self, windows: list[Window]) -> list[Event]:
         config = self.setup.config
-        for window in windows:
-            mean = average(Frames.join(window.parts), self.setup.mapping, config.jitter, self.drops)
+        means = averages((window.parts for window in windows), self.setup.mapping, config.jitter, self.drops)
+        for window, mean in zip(windows, means, strict=True):
             start = window.index * config.window
             self.tally.t_end = self.tracker.known.journal.now = start + config.window
             self.tally.completeness = mean.completeness

@@ -4,7 +4,9 @@ I = YV survives any weighting of frames that is the same for every channel, and 
 whole, and is either used whole or left out. Only where that would leave few frames are short gaps filled in.
 """
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -30,6 +32,28 @@ class Average:
     magnitude: Real  # of the last frame's readings, by which a frozen channel is known
     completeness: Real  # the share of the window's frames that each channel sent
     unbalance: float = 0.0
+
+
+def averages(
+    windows: Iterable[Sequence[Frames]], mapping: ChannelMap, jitter: float, drops: Drops
+) -> Iterator[Average]:
+    """Of each window's parts. In a feed of averages each is one complete frame, and many are turned at once."""
+    for is_one_frame, group in groupby(windows, _only_frame):
+        run = list(group)
+        channel = run[0][0].channel
+        if is_one_frame and len(set(channel.tolist())) == len(channel):
+            raw = np.full((len(run), mapping.width(int(channel.max()))), np.nan, complex)
+            raw[:, channel] = [parts[0].value for parts in run]
+            if not np.isnan(grid := mapping.apply(raw)).any():
+                for z, magnitude, frame in zip(_turn(grid, mapping.reference), np.abs(grid), raw, strict=True):
+                    yield Average(z.copy(), 1, magnitude.copy(), np.ones(len(z)), mapping.unbalance(frame))
+                continue
+        yield from (average(Frames.join(parts), mapping, jitter, drops) for parts in run)
+
+
+def _only_frame(parts: Sequence[Frames]) -> bytes | None:
+    """The channels of a window's message, if it has only one."""
+    return parts[0].channel.tobytes() if len(parts) == len(parts[0]) == 1 else None
 
 
 def average(frames: Frames, mapping: ChannelMap, jitter: float, drops: Drops) -> Average:
@@ -70,13 +94,10 @@ def _complete_frames(grid: Complex, drops: Drops) -> tuple[Complex, Real, Index]
 
 def _align(frames: Frames, channels: int, jitter: float, drops: Drops) -> Complex:
     """A (frame, channel) array with NaN for what is missing. Stamps within ± `jitter` of one instant are one frame."""
-    if len(frames) == 1:
-        cell, count = frames.channel, 1
-    else:
-        order = np.argsort(frames.t, kind="stable")
-        row = np.zeros(len(frames), np.int64)
-        row[order[1:]] = np.cumsum(np.diff(frames.t[order]) > 2 * jitter + 1e-6)
-        cell, count = np.repeat(row * channels, frames.size) + frames.channel, int(row.max()) + 1
+    order = np.argsort(frames.t, kind="stable")
+    row = np.zeros(len(frames), np.int64)
+    row[order[1:]] = np.cumsum(np.diff(frames.t[order]) > 2 * jitter + 1e-6)
+    cell, count = np.repeat(row * channels, frames.size) + frames.channel, int(row.max()) + 1
     grid = np.full(count * channels, np.nan, complex)
     grid[cell] = frames.value
     if repeats := len(cell) - len(grid) + int(np.count_nonzero(np.isnan(grid))):
