@@ -95,7 +95,7 @@ class Baseline:
         sizes = np.linalg.norm(readers[0, :, :nodes], axis=0)[:, None]
         along, normal = directions[self._rows : self._rows + nodes] @ (readers @ changes).astype(directions.dtype)
         saturation = np.linalg.norm(thresholds.SATURATION * sizes * changes[:nodes], axis=0)
-        deviation = np.sqrt(1 + np.abs(normal) ** 2 + saturation**2)
+        deviation = np.sqrt(1 + np.abs(normal) ** 2 + saturation**2 + thresholds.UNSEEN * self.leverage(changes))
         weights = [each.follows for each in samples[:0:-1]] / deviation
         # A step moves the jump by the whole current, and each later change by that of the current.
         along, jumps, slopes = along * weights, z[:nodes, :-1] * sizes * weights, changes[:nodes] * sizes * weights
@@ -255,7 +255,7 @@ def _changes(before: Complex, after: Complex) -> Complex:
     A capacitor that the model lacks leaves a residual in proportion to the voltage, which a tap step would else show.
     """
     old, new = before[len(before) // 2 :], after[len(before) // 2 :]
-    return after - before * (np.vecdot(old, new, axis=0) / np.vecdot(old, old, axis=0))
+    return after - before * (np.vecdot(old.T, new.T) / np.vecdot(old.T, old.T))
 
 
 def _unit(directions: Complex) -> Complex:
