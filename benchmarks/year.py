@@ -7,19 +7,28 @@ import numpy as np
 from benchmarks import networks, scenarios
 from benchmarks.common import DAY, feeder_for, in_parallel, percent, push, table, write_section
 from streamid import snapshot
+from streamid.formats.events import TopologyChange
 from streamid.reporting.report import report
 from streamid_sim.feed import Feed, outdoor_conditions
 from streamid_sim.outdoors import OUTDOORS
+from streamid_sim.scenario import Switch
 from streamid_sim.scoring import score
 
-# Name, whether its junctions have meters, and whether each day has scripted disturbances as well.
-RUNS = (("IEEE 33", True, True), ("CIGRE MV", False, False), ("Kerber rural overhead", False, False))
+# Name, whether its junctions have meters, whether each day has scripted disturbances, and whether it is switched once.
+RUNS = (
+    ("IEEE 33", True, True, False),
+    ("IEEE 33", True, False, True),
+    ("CIGRE MV", False, False, False),
+    ("Kerber rural overhead", False, False, False),
+)
 _LOOK_EVERY = 2000  # windows
 
 
-def year(name, junctions, is_disturbed, days):
+def year(name, junctions, is_disturbed, is_switched, days):
     grid = networks.grid(name)
     steps = scenarios.disturbances(grid, days, np.random.default_rng(99)) if is_disturbed else ()
+    if is_switched:
+        steps += (Switch(open=(("b10", "b11"),), close=(("b11", "b21"),), at=days // 5 * DAY + DAY // 2),)
     seasons = replace(OUTDOORS, seasonal_swing=15)
     feed = Feed(grid, outdoor_conditions(every=60, seed=99, junctions=junctions, outdoors=seasons, scenario=steps))
     feeder, events, statuses, sizes = feeder_for(feed), [], [], []
@@ -31,8 +40,8 @@ def year(name, junctions, is_disturbed, days):
         sizes.append(len(snapshot.save(feeder)))
     found = score(result, feed)
     return (
-        name + "; junctions unmetered" * (not junctions) + "; disturbed" * is_disturbed,
-        len(events),
+        name + "; junctions unmetered" * (not junctions) + "; disturbed" * is_disturbed + "; switched" * is_switched,
+        len(events) - (is_switched and any(isinstance(each, TopologyChange) for each in events)),
         f"{100 * statuses.count('ok') / len(statuses):.1f} %",
         percent(np.median(found.errors)),
         f"{100 * np.mean(np.abs(found.deviations) < 1.96):.0f} %",

@@ -10,6 +10,7 @@ import pytest
 
 import streamid
 from streamid import snapshot
+from streamid.estimation.refined.fit import refine
 from streamid.formats.events import SensorFault, SensorRecovered
 from streamid.reporting.report import report
 from streamid_sim.feed import Feed, outdoor_conditions
@@ -142,6 +143,17 @@ def test_seasons_are_no_event_and_the_state_does_not_grow():
     assert max(sizes[2:]) < 1.1 * sizes[1]
 
 
+def test_a_warmer_season_after_a_switching_does_not_strain_the_memory():
+    source = outdoors("ieee33", Switch(open=(LINE,), close=(TIE,), at=60 * AT), gaps=0)
+    feeder = copy.deepcopy(learned())
+    pushed(feeder, source.record(60 * AT + HOUR), slice(AT, None))
+    summer = outdoors("ieee33", *source.conditions.scenario, gaps=0, warmer=25)
+    pushed(feeder, summer.record(60 * AT + 2 * DAY), slice(AT + 600, None))
+    view = feeder.view()
+    assert view.problem.memory
+    assert refine(view.problem, view.model).misfit.inflation < 1.3
+
+
 @pytest.mark.parametrize(
     ("step", "named"),
     [
@@ -192,6 +204,14 @@ def test_the_onset_of_a_small_error_of_ratio_is_found_among_the_pending_tuples()
     spoiled = [*pending[:10], *(replace(each, z=each.z * factors) for each in pending[10:])]
     assert tracker.known.baseline.ratio_onset(pending, frozenset()) is None
     assert tracker.known.baseline.ratio_onset(spoiled, frozenset()) == 9
+
+
+@pytest.mark.parametrize("position", [0, 1, 10, 25])
+def test_a_faint_spike_is_no_onset_of_an_error_of_ratio(position):
+    tracker = learned().tracker
+    spiked = list(tracker.state.pending)
+    spiked[position] = replace(spiked[position], z=spiked[position].z * np.where(np.arange(66) == 23, 1.02, 1))
+    assert tracker.known.baseline.ratio_onset(spiked, frozenset()) is None
 
 
 def test_a_tap_step_raises_no_alarm_while_a_capacitor_that_the_model_lacks_is_on():

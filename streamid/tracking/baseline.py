@@ -88,7 +88,7 @@ class Baseline:
         """The last good one of these tuples, if since then the residual's changes have followed one current's.
 
         This is the generalised likelihood ratio test for a step of each current's gain at each time. It finds an error
-        that is too small for any one tuple to show.
+        that is too small for any one tuple to show. The step must beat any spike from the last good tuple on.
         """
         z, nodes = self.read(samples, excluded)[:, ::-1], self.model.layout.nodes  # newest first
         (readers, directions), changes = self._detector(excluded), _changes(z[:, 1:], z[:, :-1])
@@ -101,8 +101,10 @@ class Baseline:
         along, jumps, slopes = along * weights, z[:nodes, :-1] * sizes * weights, changes[:nodes] * sizes * weights
         score = (jumps.conj() * along)[:, 1:] + np.cumsum(slopes.conj() * along, axis=1)[:, :-1]
         information = np.abs(jumps[:, 1:]) ** 2 + np.cumsum(np.abs(slopes) ** 2, axis=1)[:, :-1]
-        cost = np.max(np.abs(score) ** 2 / (information + 1e-100), axis=0)[thresholds.FAULT_PROOF - 2 :]
-        return len(cost) - 1 - int(cost.argmax()) if cost.max(initial=0) > thresholds.FAINT_ALARM else None
+        cost = np.max(np.abs(score) ** 2 / (information + 1e-100), axis=0)[:-1]
+        spikes = np.max(np.abs(np.diff(along)), axis=0) ** 2 / 2
+        cost = (cost * (cost > np.maximum.accumulate(spikes)[1:]))[thresholds.FAULT_PROOF - 2 :]
+        return len(cost) - int(cost.argmax()) if cost.max(initial=0) > thresholds.FAINT_ALARM else None
 
     def errors(self, z: Complex, channels: list[int], excluded: Channels, cov: Complex) -> tuple[Complex, Real]:
         """The errors (channel, column) of these channels that best explain `z`, and the cost that they explain."""

@@ -9,7 +9,7 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.regulators import NO_CURRENT, floating_windings
-from streamid.estimation.refined.warming import time_of_day
+from streamid.estimation.refined.warming import warming_since
 
 _OFF_NOMINAL = 0.1  # how far a power transformer's ratio may be from its nominal one
 _BETWEEN_TAPS = 0.015  # by which a regulator's ratio in the busy hours may differ from that of its mean voltages
@@ -40,7 +40,7 @@ def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
         mean[currents] = np.linalg.solve(precision[currents, currents], rows.conj().T @ rows.sum(axis=1))
     if memory := problem.memory:
         mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
-        causes = time_of_day(problem, model)
+        causes = warming_since(problem, model)
         pull = precision @ causes  # The Woodbury identity adds their covariance.
         precision = precision - pull @ np.linalg.solve(np.eye(pull.shape[1]) + causes.conj().T @ pull, pull.conj().T)
     return precision, mean - model.parameters

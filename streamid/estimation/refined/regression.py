@@ -11,7 +11,7 @@ from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.regulators import floating_rows
-from streamid.estimation.refined.warming import own_errors, swing, time_of_day
+from streamid.estimation.refined.warming import own_errors, swing, warming_since
 
 TOLERANCE = 0.3  # of the cost, to which a parameter that is one standard deviation off adds 1
 CLOSE = 10  # times the tolerance, within which a fit has converged
@@ -91,13 +91,13 @@ class Regression:
 
     @cached_property
     def lasting(self) -> tuple[Model, Complex]:
-        """The model without what the time of day has done to it since the memory, and its parameters' covariance.
+        """The model without what the weather has done to it since the memory, and its parameters' covariance.
 
-        With the prior covariance C + T of the fitted values, the share T (C + T)⁻¹ of their step is the hour's.
+        With the prior covariance C + T of the fitted values, the share T (C + T)⁻¹ of their step is the weather's.
         """
         if not self.problem.memory:
             return self.model, self.solution.covariance
-        (precision, to_mean), causes = prior(self.problem, self.model), time_of_day(self.problem, self.model)
+        (precision, to_mean), causes = prior(self.problem, self.model), warming_since(self.problem, self.model)
         passing = causes @ (causes.conj().T @ precision)
         stays = np.eye(len(passing)) - passing
         covariance = stays @ (self.solution.covariance @ stays.conj().T + causes @ causes.conj().T)

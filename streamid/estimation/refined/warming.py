@@ -51,17 +51,18 @@ def own_errors(problem: Problem, model: Model, swing: float) -> Real:
     return swing * np.hypot(_OWN, _BURSTS * np.minimum(np.sqrt(changes) / (sizes + 1e-100), 0.5))
 
 
-def time_of_day(problem: Problem, model: Model) -> Complex:
-    """(parameter, cause): by how much the resistances in the tuples since the memory may differ from their means.
+def warming_since(problem: Problem, model: Model) -> Complex:
+    """(parameter, cause): by how much the resistances in the tuples since the memory may differ from the memory's.
 
-    The first cause warms all lines, and each other cause one. Over a time T, the mean of a daily cycle still swings by
-    sinc(T / day). The causes have unit complex variance, of which half is real.
+    The first cause warms all lines, as the hour and the season do. Each other cause warms one. Over a time T, the mean
+    of a daily cycle still swings by sinc(T / day). The causes have unit complex variance, of which half is real.
     """
     network, swing = model.network, problem.memory.swing if problem.memory else 0
-    shares = np.column_stack([np.ones(len(network.z)), _OWN_HOURS * np.eye(len(network.z))])
+    own = np.hypot(_OWN, _OWN_HOURS * np.sinc(min(problem.moments.count * problem.window / DAY, 1)))
+    shares = np.column_stack([np.ones(len(network.z)), own * np.eye(len(network.z))])
     causes = np.zeros((len(model.parameters), shares.shape[1]), complex)
     causes[model.spans.impedances] = (network.z.real[:, :, None] * shares[:, None]).reshape(-1, shares.shape[1])
-    return causes * np.sqrt(2) * swing * np.sinc(min(problem.moments.count * problem.window / DAY, 1))
+    return causes * np.sqrt(2) * swing
 
 
 def mean_offset(problem: Problem, model: Model, swing: float) -> Offset:
