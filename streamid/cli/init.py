@@ -23,7 +23,7 @@ from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages, parse_message
 from streamid.formats.sources import Sources
 from streamid.formats.survey import Seen, Tables, as_through, draft, draft_buses, survey
-from streamid.windows.average import average
+from streamid.windows.average import averages
 from streamid.windows.mapping import ChannelMap
 from streamid.windows.timeline import Timeline
 
@@ -90,9 +90,8 @@ def _through_currents(tables: Tables, channels: list[Seen], read: Reader) -> dic
         return {}
     mapping, drops, moments = ChannelMap(config), Drops(), RunningMoments.empty(2 * len(tables))
     timeline = Timeline(config.window, config.lateness, config.jitter, len(channels), drops)
-    windows = (window for frames in read(mapping.sources, drops) for window in timeline.push(frames))
-    for window in islice(windows, _WINDOWS):
-        mean = average(Frames.join(window.parts), mapping, config.jitter, drops)
+    windows = (window.parts for frames in read(mapping.sources, drops) for window in timeline.push(frames))
+    for mean in averages(islice(windows, _WINDOWS), mapping, config.jitter, drops):
         if mean.frames and not np.isnan(mean.z).any():
             moments.update(mean.z)
     return {config.buses[node]: sign for node, sign in through_signs(moments.read()).items()}

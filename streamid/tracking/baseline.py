@@ -21,6 +21,9 @@ from streamid.tracking.samples import Sample, columns
 
 Channels = frozenset[int]
 
+_ROUGH, _ROUGH_STEPS = 3, 4  # the tolerance and the most steps of a fit that only has to show a large change
+_MOST_CACHED = 16  # sets of matrices, which differ by the channels that are excluded
+
 
 @dataclass(frozen=True)
 class Baseline:
@@ -65,11 +68,11 @@ class Baseline:
 
     def is_outlier(self, before: Sample, after: Sample, excluded: Channels) -> bool:
         """The χ² test of the change as a whole, and along each channel and each section. It allows for no gap."""
-        is_plain = not excluded and not self._has_dead_buses
-        change = _changes(*((before.z, after.z) if is_plain else self.read((before, after), excluded).T))
+        old, new = self.read((before, after), excluded).T if excluded or self._has_dead_buses else (before.z, after.z)
+        change = _changes(old, new)
         readers, directions = self._detector(excluded)
-        cost, warming = np.abs((readers @ change).astype(directions.dtype) @ directions.T).astype(float) ** 2
-        cost /= warming + max(1, self.frames / min(before.frames, after.frames))
+        cost, allowed = np.abs((readers @ change).astype(directions.dtype) @ directions.T).astype(float) ** 2
+        cost /= allowed + max(1, self.frames / min(before.frames, after.frames))
         return bool(cost.max() > thresholds.ALARM or cost[: self._rows].sum() > self._limit)
 
     def distance(self, before: Sample, after: Sample, excluded: Channels) -> float:
@@ -93,17 +96,19 @@ class Baseline:
         z, nodes = self.read(samples, excluded)[:, ::-1], self.model.layout.nodes  # newest first
         (readers, directions), changes = self._detector(excluded), _changes(z[:, 1:], z[:, :-1])
         sizes = np.linalg.norm(readers[0, :, :nodes], axis=0)[:, None]
-        along, normal = directions[self._rows : self._rows + nodes] @ (readers @ changes).astype(directions.dtype)
+        along, allowed = directions[self._rows : self._rows + nodes] @ (readers @ changes).astype(directions.dtype)
         saturation = np.linalg.norm(thresholds.SATURATION * sizes * changes[:nodes], axis=0)
-        deviation = np.sqrt(1 + np.abs(normal) ** 2 + saturation**2 + thresholds.UNSEEN * self.leverage(changes))
+        deviation = np.sqrt(1 + np.abs(allowed) ** 2 + saturation**2 + thresholds.UNSEEN * self.leverage(changes))
         weights = [each.follows for each in samples[:0:-1]] / deviation
         # A step moves the jump by the whole current, and each later change by that of the current.
         along, jumps, slopes = along * weights, z[:nodes, :-1] * sizes * weights, changes[:nodes] * sizes * weights
         score = (jumps.conj() * along)[:, 1:] + np.cumsum(slopes.conj() * along, axis=1)[:, :-1]
         information = np.abs(jumps[:, 1:]) ** 2 + np.cumsum(np.abs(slopes) ** 2, axis=1)[:, :-1]
-        cost = np.max(np.abs(score) ** 2 / (information + 1e-100), axis=0)[:-1]
-        spikes = np.max(np.abs(np.diff(along)), axis=0) ** 2 / 2
-        cost = (cost * (cost > np.maximum.accumulate(spikes)[1:]))[thresholds.FAULT_PROOF - 2 :]
+        # Entry k is for k + 2 suspect tuples. The oldest tuple cannot be cleared of being a spike, so it is no onset.
+        step = np.max(np.abs(score) ** 2 / (information + 1e-100), axis=0)[:-1]
+        # A spike is +a in one change and −a in the next, which explains |difference|² / 2.
+        spike = np.maximum.accumulate(np.max(np.abs(np.diff(along)), axis=0) ** 2 / 2)[1:]
+        cost = np.where(step > spike, step, 0)[thresholds.FAULT_PROOF - 2 :]
         return len(cost) - int(cost.argmax()) if cost.max(initial=0) > thresholds.FAINT_ALARM else None
 
     def errors(self, z: Complex, channels: list[int], excluded: Channels, cov: Complex) -> tuple[Complex, Real]:
@@ -145,11 +150,11 @@ class Baseline:
         They may give a section another impedance, fit this tree badly, or show a current to pass other meters.
         """
         model, span = self.model, self.model.spans.impedances
-        point = descend(replace(recent, given_ports=model.ports), model, tolerance=3, most=4)
+        point = descend(replace(recent, given_ports=model.ports), model, tolerance=_ROUGH, most=_ROUGH_STEPS)
         z, now, shape = model.parameters[span], point.stepped(), misfit(point)
         for each in shape.astray:
             bus, meter = model.layout.bus_of[[each.node, each.meter]].tolist()
-            has_left = each.share < 0.5 and model.network.behind(meter, model.ports.source)[bus]
+            has_left = each.share < thresholds.PASSES_METER and model.network.behind(meter, model.ports.source)[bus]
             if has_left and model.layout.through[each.node]:  # One load's changes in a few hours are too few to go by.
                 return bus
         variance = point.solution.covariance.diagonal()[span].real + self.variance[span]
@@ -171,7 +176,8 @@ class Baseline:
     def _detector(self, excluded: Channels) -> tuple[Complex, ...]:
         """From a change of Z to the whitened residual, and on to itself and its part along each channel and section.
 
-        The first has a twin for what is normal: the lines' temperature in the drops, and a capacitor in the shunts.
+        Beside the residual it gives what is allowed of it: a share of the drops for the lines' temperature, and of the
+        shunts' currents for a capacitor.
         """
         if ("detector", excluded) not in self._cache:
             model, weights = self.model, self.whitener(self.noise.across(1), excluded)
@@ -183,7 +189,8 @@ class Baseline:
                 model.ports.volts,
                 np.arange(len(self.mean)) < model.layout.nodes,
             )
-            shares = thresholds.SWING / 4 * np.outer(is_voltage, is_current) + np.outer(~is_voltage, ~is_current) / 20
+            shares = thresholds.DROP_SHARE * np.outer(is_voltage, is_current)
+            shares += thresholds.SHUNT_SHARE * np.outer(~is_voltage, ~is_current)
             both = reader, weights @ (model.constraint * shares)
             rows = np.vstack([np.eye(len(reader)), directions.conj().T]).astype(np.complex64)  # which halves the time
             self._remember("detector", excluded, (np.array(both), rows))
@@ -201,7 +208,7 @@ class Baseline:
         return kept[0], kept[1]
 
     def _remember(self, name: str, excluded: Channels, value: tuple[Complex, ...]) -> None:
-        if len(self._cache) > 16:
+        if len(self._cache) > _MOST_CACHED:
             self._cache.clear()
         self._cache[name, excluded] = value
 
@@ -252,9 +259,9 @@ def _with_tap_moves(noise: Noise, fit: Fit) -> Noise:
 
 
 def _changes(before: Complex, after: Complex) -> Complex:
-    """Z_after − ρ Z_before for each column, where ρ is the ratio of their voltages.
+    """Z_after − (V_after / V_before) Z_before for each column, with one least-squares ratio for all the voltages.
 
-    A capacitor that the model lacks leaves a residual in proportion to the voltage, which a tap step would else show.
+    A capacitor that the model lacks leaves a residual in proportion to the voltage, which a tap step would move.
     """
     old, new = before[len(before) // 2 :], after[len(before) // 2 :]
     return after - before * (np.vecdot(old.T, new.T) / np.vecdot(old.T, old.T))

@@ -18,6 +18,8 @@ DEAD = 0.2  # of a voltage's usual size
 
 # What is normal.
 SWING = 0.1  # of an impedance: ±25 K. A change below this is no event.
+DROP_SHARE = SWING / 4  # of a change of the drops: the standard deviation that the quick tests allow for temperature
+SHUNT_SHARE = 0.05  # the same of a change of the shunts' currents, for a capacitor
 HEATING = 0.002  # of an impedance in a minute at its usual load: half a kelvin
 SATURATION = 0.003  # of a current transformer's gain, between light and heavy load
 TAP_MOVE = 0.003  # of the current through a regulator: a tenth of what five steps at once do to it
@@ -51,6 +53,7 @@ UNMETERED_PROOF = 32  # the same for any cause beside unmetered load: they show 
 # Between few meters, a change whose jump looked like a load's step shows in a fit of the recent tuples.
 RECENT_DECAY = 0.5 ** (1 / 360)  # at each tuple: a half-life of six hours
 RECENT_EVERY = 180  # tuples between two such fits
+PASSES_METER = 0.5  # of a current's changes. If a through meter sees less, the current takes another path.
 RECENT_MISFIT = 8  # times what noise gives. On quiet feeders it stays below 3.
 RECENT_PROOF = 720  # tuples within which they show most changes, and for which a new ratio keeps the status from `ok`
 

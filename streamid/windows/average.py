@@ -37,23 +37,33 @@ class Average:
 def averages(
     windows: Iterable[Sequence[Frames]], mapping: ChannelMap, jitter: float, drops: Drops
 ) -> Iterator[Average]:
-    """Of each window's parts. In a feed of averages each is one complete frame, and many are turned at once."""
-    for is_one_frame, group in groupby(windows, _only_frame):
-        run = list(group)
-        channel = run[0][0].channel
-        if is_one_frame and len(set(channel.tolist())) == len(channel):
-            raw = np.full((len(run), mapping.width(int(channel.max()))), np.nan, complex)
-            raw[:, channel] = [parts[0].value for parts in run]
-            if not np.isnan(grid := mapping.apply(raw)).any():
-                for z, magnitude, frame in zip(_turn(grid, mapping.reference), np.abs(grid), raw, strict=True):
-                    yield Average(z.copy(), 1, magnitude.copy(), np.ones(len(z)), mapping.unbalance(frame))
-                continue
-        yield from (average(Frames.join(parts), mapping, jitter, drops) for parts in run)
+    """The `average` of each window, given as its parts.
+
+    In a feed that is already averaged each window is one frame, and taking many at once saves a tenth of `identify`.
+    """
+    for channels, run in groupby(windows, _channels_of_only_message):
+        joined = map(Frames.join, run)
+        if channels is None:
+            yield from (average(frames, mapping, jitter, drops) for frames in joined)
+        else:
+            yield from _single_frames(list(joined), mapping, jitter, drops)
 
 
-def _only_frame(parts: Sequence[Frames]) -> bytes | None:
-    """The channels of a window's message, if it has only one."""
+def _channels_of_only_message(parts: Sequence[Frames]) -> bytes | None:
     return parts[0].channel.tobytes() if len(parts) == len(parts[0]) == 1 else None
+
+
+def _single_frames(windows: list[Frames], mapping: ChannelMap, jitter: float, drops: Drops) -> Iterator[Average]:
+    """Of windows with one message each, of the same channels. `average` deals with a repeated or missing one."""
+    channel = windows[0].channel
+    raw = np.full((len(windows), mapping.width(int(channel.max()))), np.nan, complex)
+    raw[:, channel] = [frames.value for frames in windows]
+    if len(set(channel.tolist())) < len(channel) or np.isnan(grid := mapping.apply(raw)).any():
+        return (average(frames, mapping, jitter, drops) for frames in windows)
+    return (
+        Average(z.copy(), 1, magnitude.copy(), np.ones(len(z)), mapping.unbalance(frame))
+        for z, magnitude, frame in zip(_turn(grid, mapping.reference), np.abs(grid), raw, strict=True)
+    )
 
 
 def average(frames: Frames, mapping: ChannelMap, jitter: float, drops: Drops) -> Average:
