@@ -12,7 +12,6 @@ from typing import Protocol, TypeVar
 
 from streamid import snapshot
 from streamid.formats.events import Event, describe_event
-from streamid.formats.messages import decode_messages
 from streamid.planning.model_file import PlanningModel
 from streamid.service import memory
 from streamid.service.logs import DropLog
@@ -122,7 +121,7 @@ class Worker:
     async def _ingest(self, batch: list[bytes | None]) -> None:
         feeder, self.busy_since, self._unsaved = self._feeder, time.monotonic(), True
         try:
-            events = await self._in_thread(lambda: feeder.push(decode_messages(batch, feeder.sources, feeder.drops)))
+            events = await self._in_thread(lambda: feeder.push(feeder.decoder.decode(batch)))
         except Exception:
             self.errors, events = self.errors + 1, []
             log.exception("feeder %s: a batch of %d messages met a fault in streamid", self.name, len(batch))

@@ -54,6 +54,7 @@ def stored(feeder: Feeder) -> schema.Snapshot:
         regulators=feeder.setup.config.regulators,
         true_phases=known.labels.phases,
         true_phases_since=known.labels.since,
+        configuration_frames=feeder.decoder.configuration_frames,
     )
 
 
@@ -69,6 +70,7 @@ def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     }
     feeder.timeline.restore(TimelineState(opened, *line))
     feeder.drops.counts.update({Drop(reason): count for reason, count in data.drops.items()})  # type: ignore[call-arg]
+    feeder.decoder.configuration_frames = data.configuration_frames
     feeder.tally = Tally(*astuple(data.tally))
     channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
     channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}

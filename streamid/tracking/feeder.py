@@ -12,6 +12,7 @@ from streamid.estimation.refined.problem import Problem
 from streamid.formats.drops import Drops
 from streamid.formats.events import Event
 from streamid.formats.frames import Frames
+from streamid.formats.values import ValueDecoder
 from streamid.tracking.channels import Fault
 from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
@@ -81,6 +82,7 @@ class Feeder:
         self.tracker = Tracker.fresh(Setup(name, config))
         self.sources = self.setup.mapping.sources
         self.drops = Drops()
+        self.decoder = ValueDecoder(self.sources, self.drops)
         busiest = sum(max(map(len, choices)) for choices in self.setup.mapping.choices)  # readings in a frame
         self.timeline = Timeline(config.window, config.lateness, config.jitter, busiest, self.drops)
         self.tally = Tally(np.zeros(len(self.setup.channels)))

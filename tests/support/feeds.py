@@ -9,7 +9,6 @@ from streamid.config import FeederConfig, parse_section
 from streamid.estimation.structure import kron_reduce
 from streamid.formats.events import TopologyChange
 from streamid.formats.frames import Frames
-from streamid.formats.messages import decode_messages
 from streamid.formats.result import read_matrix
 from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
@@ -64,7 +63,7 @@ def fed(buses, *batches, flush=True, name="test", **settings):
         else Feeder(name, parse_section(FeederConfig, {"buses": list(buses), **settings}))
     )
     for batch in batches:
-        feeder.push(decode_messages(batch, feeder.sources, feeder.drops))
+        feeder.push(feeder.decoder.decode(batch))
     if flush:
         feeder.flush()
     return feeder
