@@ -16,7 +16,7 @@ from streamid.service import recovery, store
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.networks import to_grid
 from streamid_sim.scenario import Impedance, Silence
-from support.feeds import HOUR, feed, honest, tracked
+from support.feeds import HOUR, START, dropped, fed, feed, honest, payloads, tracked
 
 SAMPLES = Path(__file__).parent / "samples"
 CONFIG = FeederConfig(buses=("b0", "b1", "b2", "b3", "b4"))
@@ -86,6 +86,21 @@ def test_a_snapshot_is_not_used_under_settings_that_change_its_meaning(key, valu
         snapshot.restore(
             (SAMPLES / "state-v1.bin").read_bytes(), "test", msgspec.structs.replace(CONFIG, **{key: value})
         )
+
+
+@pytest.mark.parametrize("buses", [["x0", "x1"], ["b0", "b1", "b2", "b3", "typo"]])
+def test_bus_names_can_be_corrected_as_long_as_nothing_was_learned(buses):
+    stream = payloads(SOURCE, HOUR, concentrated=True)
+    feeder = snapshot.restore(snapshot.save(fed(buses, stream[:20], flush=False)), "test", CONFIG)
+    result = report(fed(feeder, stream[20:]).view())
+    assert (result.windows, result.dropped, result.events) == (40, {}, [])
+
+
+def test_corrected_bus_names_keep_the_time_from_which_data_count():
+    wrong = fed(["x0", "x1"], flush=False, window="30s")
+    wrong.timeline.skip_to(START + 600)
+    feeder = fed(snapshot.restore(snapshot.save(wrong), "test", CONFIG), payloads(SOURCE, HOUR, concentrated=True))
+    assert dropped(feeder) == {"late": 10}
 
 
 def test_a_first_snapshot_that_was_cut_short_is_no_loss_but_a_later_one_is():

@@ -45,10 +45,13 @@ def check(snapshot: bytes) -> tuple[int, dict[str, Any]]:
 
 
 def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
+    """Settings that give the stored numbers another meaning are refused, unless nothing had been learned."""
     version, data = check(snapshot)
     feeder = Feeder(name, _with_regulators(config, data.get("regulators", ())))
     for key, now in feeder.setup.identity.items():
         if (was := data["identity"].get(key, "")) != now:
+            if not _has_learned(version, data):
+                return _fresh(name, config, data)
             same = next((k for k, (a, b) in enumerate(zip(was, now, strict=False)) if a != b), min(len(was), len(now)))
             start = max(0, same - 30)
             raise StreamidError(f"it was saved with another `{key}`: {quoted(was[start:])}, not {quoted(now[start:])}")
@@ -61,6 +64,22 @@ def restore(snapshot: bytes, name: str, config: FeederConfig) -> Feeder:
         raise StreamidError(f"it cannot be read: {error}") from None
     if feeder.setup.config.regulators != config.regulators:
         feeder.tracker.change_setup(Setup(name, config, feeder.setup.phases))
+    return feeder
+
+
+def _has_learned(version: int, data: dict[str, Any]) -> bool:
+    if version < VERSION:
+        return migration.has_learned(data)
+    epoch = data["epoch"]
+    return bool(epoch["moments"]["tuples"] or epoch["unscreened"] or epoch["memory"] or data["error_history"])
+
+
+def _fresh(name: str, config: FeederConfig, data: dict[str, Any]) -> Feeder:
+    """It still passes over the data that `state reset --since` ruled out."""
+    feeder, window = Feeder(name, config), float(data["identity"]["window"].removesuffix("s"))
+    for first, last in data["timeline"]["spans"]:
+        if first == 0:
+            feeder.timeline.skip_to((last + 1) * window)
     return feeder
 
 

@@ -27,6 +27,11 @@ from streamid.tracking.states import Monitoring, advance
 _USUAL_CHANGE = 0.02  # of a current from tuple to tuple, which these formats did not keep across a change
 
 
+def has_learned(data: dict[str, Any]) -> bool:
+    learner = data["tracker"]["learner"]
+    return bool(learner["moments"]["tuples"] or learner["held"] or learner["memory"] or data["tracker"]["history"])
+
+
 def restore(feeder: Feeder, data: dict[str, Any]) -> None:
     old = data["tracker"]
     health, learner = old["health"], old["learner"]

@@ -1,5 +1,6 @@
 """One feeder's state. The daemon, `identify` and the library all drive this object."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -62,6 +63,7 @@ class View:
     events: list[Event]
     history: list[tuple[float, float]]
     progress: Progress
+    channels_seen: tuple[str, ...]  # the names that the input holds, as far as they are known
     warning: str | None = None  # from whoever feeds it
 
 
@@ -86,6 +88,7 @@ class Feeder:
         busiest = sum(max(map(len, choices)) for choices in self.setup.mapping.choices)  # readings in a frame
         self.timeline = Timeline(config.window, config.lateness, config.jitter, busiest, self.drops)
         self.tally = Tally(np.zeros(len(self.setup.channels)))
+        self._noted: dict[str, None] = {}
 
     @property
     def setup(self) -> Setup:
@@ -94,6 +97,10 @@ class Feeder:
     @property
     def t_end(self) -> float | None:
         return self.tally.t_end
+
+    def note_channels(self, names: Iterable[str]) -> None:
+        """Take the names of all the channels that a recording holds, so that the result can tell of unused ones."""
+        self._noted |= dict.fromkeys(names)
 
     def push(self, frames: Frames) -> list[Event]:
         """Take the next messages, and return what they showed. How they are batched makes no difference."""
@@ -149,6 +156,7 @@ class Feeder:
             events=known.journal.recent,
             history=known.history,
             progress=replace(self.progress(), outliers=epoch.outliers + len(epoch.held) - len(kept)),
+            channels_seen=tuple(self._noted),
         )
 
     def _model_error(self, windows: int) -> float:
