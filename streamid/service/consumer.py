@@ -47,9 +47,12 @@ class Consumer(ConsumerRebalanceListener):  # type: ignore[misc]
         idle = time.monotonic() - self._well_at
         return f"the consumer has made no progress for {idle:.0f} s" if idle > self._kafka.stall_timeout else None
 
+    def problem(self) -> str | None:
+        return None if self._reachable else f"no answer from Kafka at {self._kafka.bootstrap}"
+
     def not_ready(self) -> str | None:
-        if not self._reachable:
-            return f"no answer from Kafka at {self._kafka.bootstrap}"
+        if problem := self.problem():
+            return problem
         if not self._has_topic:
             return f"waiting for the topic {self._kafka.input_topic}"
         return (

@@ -38,7 +38,13 @@ async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, Feed
     roster = Roster(kafka, feeders, threads, publisher)
     consumer = Consumer(kafka, roster)
     metrics: Metrics = Metrics(consumer, publisher, roster)
-    app = make_app(roster, metrics.registry, consumer.not_alive, lambda: consumer.not_ready() or publisher.failure)
+    app = make_app(
+        roster,
+        metrics.registry,
+        consumer.not_alive,
+        lambda: consumer.not_ready() or publisher.failure,
+        consumer.problem,
+    )
     server = await _listen(app, http)
     try:
         async with asyncio.TaskGroup() as group:

@@ -4,19 +4,27 @@ import asyncio
 import json
 import time
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 
 from aiohttp import web
 from prometheus_client import CollectorRegistry
 from prometheus_client.aiohttp import make_aiohttp_handler
 
+from streamid.formats.result import Result
 from streamid.page import page_data, render
 from streamid.service.roster import Roster
 
 Check = Callable[[], str | None]  # says what is wrong, if anything
 
 
-def make_app(roster: Roster, registry: CollectorRegistry, health: Check, ready: Check) -> web.Application:
+def make_app(
+    roster: Roster, registry: CollectorRegistry, health: Check, ready: Check, broker: Check
+) -> web.Application:
     html = render()
+
+    def served(name: str) -> Result:
+        result = roster.result(name)
+        return replace(result, reasons=[problem, *result.reasons]) if (problem := broker()) else result
 
     def held(request: web.Request) -> str:
         name = request.match_info["name"]
@@ -33,16 +41,19 @@ def make_app(roster: Roster, registry: CollectorRegistry, health: Check, ready: 
         return web.Response(text=html, content_type="text/html")
 
     async def feeders(_: web.Request) -> web.Response:
-        return web.json_response([_summary(roster, name) for name in roster.feeders if name not in roster.elsewhere])
+        names = [name for name in roster.feeders if name not in roster.elsewhere]
+        return web.json_response([_summary(roster, served(name)) | {"broker_problem": broker()} for name in names])
 
     async def estimate(request: web.Request) -> web.Response:
         name = held(request)
         outcome = roster.workers[name].latest if name in roster.workers else None
-        body = outcome.record if outcome and outcome.is_whole else await asyncio.to_thread(roster.result(name).to_json)
+        result = served(name)
+        ready_made = outcome and outcome.is_whole and outcome.result is result
+        body = outcome.record if outcome and ready_made else await asyncio.to_thread(result.to_json)
         return web.Response(body=body, content_type="application/json")
 
     async def page(request: web.Request) -> web.Response:
-        return web.json_response(await asyncio.to_thread(page_data, roster.result(held(request))))
+        return web.json_response(await asyncio.to_thread(page_data, served(held(request))))
 
     app = web.Application(client_max_size=1024)
     app.router.add_get("/", index)
@@ -55,8 +66,8 @@ def make_app(roster: Roster, registry: CollectorRegistry, health: Check, ready: 
     return app
 
 
-def _summary(roster: Roster, name: str) -> dict[str, object]:
-    result, worker = roster.result(name), roster.workers.get(name)
+def _summary(roster: Roster, result: Result) -> dict[str, object]:
+    worker = roster.workers.get(result.feeder)
     return {key: getattr(result, key) for key in ("feeder", "status", "reasons", "windows", "t_end")} | {
         "rel_error": result.estimates[result.best].rel_error if result.best else None,
         "silent_seconds": round(time.monotonic() - worker.last_frame_at) if worker else None,

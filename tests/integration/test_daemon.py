@@ -142,6 +142,10 @@ def test_without_a_broker_it_is_alive_but_not_ready(tmp_path):
         status, why = daemon.get("/readyz")
         assert status == 503
         assert "no answer from Kafka" in why
+        (listed,) = json.loads(daemon.get("/feeders")[1])
+        page = json.loads(daemon.get("/feeders/north/page")[1])
+        assert {each["reasons"][0] for each in (listed, page, daemon.estimate("north"))} == {listed["broker_problem"]}
+        assert listed["broker_problem"] == why.strip()
     assert daemon.process.returncode == 0
     assert "Traceback" not in daemon.log
 
