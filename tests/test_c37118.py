@@ -48,7 +48,8 @@ def decode(*pieces):
 @pytest.mark.parametrize("third", [False, True])
 @pytest.mark.parametrize("form", NUMBERS)
 def test_every_format_of_phasor(form, third):
-    messages, dropped = decode(configuration(form, third) + data(NUMBERS[form], NUMBERS[form]))
+    scale = 1 if third and form & FLOAT_PHASORS else 0.5
+    messages, dropped = decode(configuration(form, third, scale) + data(NUMBERS[form], NUMBERS[form]))
     assert ([list(each.phasors) for each in messages], dropped) == ([["North.V1"], ["South.V1"]], 0)
     assert messages[1].t == pytest.approx(START + 0.2, abs=1e-6)
     assert messages[1].phasors["South.V1"] == pytest.approx((SIZE, math.degrees(RADIANS)), rel=1e-4)
@@ -75,7 +76,7 @@ def test_frames_wait_for_a_configuration_that_has_changed():
     decoder = Decoder(Drops())
     assert len(decoder.feed(configuration() + data())) == 2
     assert (decoder.feed(data(stat=0x0400)), decoder.wants_configuration) == ([], True)
-    assert decoder.feed(configuration(scale=1))[0].phasors["North.V1"][0] == 2 * SIZE
+    assert decoder.feed(data() + configuration(scale=1))[0].phasors["North.V1"][0] == 2 * SIZE
     assert decoder.feed(data(NUMBERS[POLAR])) == []  # one PMU has gone, unannounced
     assert len(decoder.feed(configuration(stations=["North"]))) == 1
 

@@ -21,6 +21,7 @@ class Drop(StrEnum):
     EMPTY = "empty", "messages", "no value, or no phasors in it"
     TOO_LARGE = "too_large", "messages", "longer than 1 MiB"
     MALFORMED = "malformed", "messages", "not in the documented format"
+    UNCONFIGURED = "unconfigured", "messages", "no C37.118 configuration frame is known to describe the data frame"
     STAT = "stat", "messages", "STAT flags a data error, test mode or lost synchronisation"
     BAD_TIME = "bad_time", "messages", "the time is not between the years 2001 and 2200, in Unix seconds"
     STRAY_TIME = "stray_time", "messages", "the time is far from that of the rest of the feed"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -41,6 +42,14 @@ class Frames:
             np.concatenate([part.value for part in parts]),
         )
 
+    @classmethod
+    def merge(cls, parts: Sequence["Frames"], ranks: Sequence[Sequence[int]]) -> "Frames":
+        """The messages of all parts in the order of their ranks, which rise within each part."""
+        if len(parts := [part for part in parts if len(part)]) > 1:
+            order = np.argsort(np.fromiter(chain.from_iterable(ranks), int), kind="stable")
+            return Frames.join(parts).take(order)
+        return parts[0] if parts else cls(np.zeros(0), np.zeros(0, int), np.zeros(0, np.int32), np.zeros(0, complex))
+
     def __len__(self) -> int:
         return len(self.t)
 
@@ -65,20 +74,45 @@ class Frames:
 
     def keep(self, readings: Mask) -> "Frames":
         """Only the marked readings, and only the messages that have any."""
-        if readings.all() and self.size.all():
+        return self.only(readings).not_empty()
+
+    def only(self, readings: Mask) -> "Frames":
+        """Only the marked readings, in as many messages as before."""
+        if readings.all():
             return self
         size = np.bincount(self.owner[readings], minlength=len(self))
-        return Frames(self.t[size > 0], size[size > 0], self.channel[readings], self.value[readings])
+        return Frames(self.t, size, self.channel[readings], self.value[readings])
+
+    def not_empty(self) -> "Frames":
+        """Only the messages that have a reading."""
+        if self.size.all():
+            return self
+        return Frames(self.t[self.size > 0], self.size[self.size > 0], self.channel, self.value)
 
 
 def from_polar(
     t: Real, size: Index, channel: Index, magnitude: Real, degrees: Real, names: Sequence[str], drops: Drops
 ) -> Frames:
     """Frames from readings as they were sent. Impossible values are counted, and a channel of -1 is passed over."""
+    return each_from_polar(t, size, channel, magnitude, degrees, names, drops).not_empty()
+
+
+def each_from_polar(
+    t: Real, size: Index, channel: Index, magnitude: Real, degrees: Real, names: Sequence[str], drops: Drops
+) -> Frames:
+    """Like `from_polar`, but a message that is left without readings keeps its place."""
     known = channel >= 0
     usable = (magnitude >= 0) & (magnitude <= LARGEST_MAGNITUDE) & (np.abs(degrees) < 1e12)
     if len(bad := np.flatnonzero(known & ~usable)):
         k = bad[0]
         drops.add(Drop.BAD_VALUE, len(bad), f"{names[channel[k]]} = [{magnitude[k]}, {degrees[k]}]")
-    value = np.where(usable, magnitude, 0) * np.exp(1j * np.radians(np.where(usable, degrees, 0)))
-    return Frames(t, size, channel, value).keep(known & usable)
+    value = rectangular(np.where(usable, magnitude, 0), np.radians(np.where(usable, degrees, 0)))
+    return Frames(t, size, channel, value).only(known & usable)
+
+
+def rectangular(magnitude: Real, radians: Real) -> Complex:
+    value = np.zeros(len(magnitude), complex)
+    value.imag = radians
+    np.exp(value, out=value)
+    value *= magnitude
+    return value

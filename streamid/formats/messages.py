@@ -13,7 +13,7 @@ import numpy as np
 
 from streamid.errors import quoted
 from streamid.formats.drops import Drop, Drops
-from streamid.formats.frames import Frames, from_polar
+from streamid.formats.frames import Frames, each_from_polar
 from streamid.formats.sources import Sources
 
 LARGEST_MESSAGE = 1 << 20
@@ -41,34 +41,46 @@ class _LooseMessage(msgspec.Struct):
     stat: int | Annotated[float, msgspec.Meta(multiple_of=1)] | None = None
 
 
+_DROPPED = Message(math.nan, {})  # and counted already
 _decode_strictly = msgspec.json.Decoder(Message).decode
 _decode_dated = msgspec.json.Decoder(_DatedMessage).decode
 
 
 def decode_messages(payloads: Iterable[bytes | None], sources: Sources, drops: Drops) -> Frames:
     """Decode a batch for one feeder. Whatever cannot be used is counted in `drops`."""
+    return decode_each(payloads, sources, drops).not_empty()
+
+
+def decode_each(payloads: Iterable[bytes | None], sources: Sources, drops: Drops) -> Frames:
+    """One message for each payload, in order. It is empty if nothing in the payload can be used."""
     messages = []
     for payload in payloads:
+        message = _DROPPED
         if not payload:
             drops.add(Drop.EMPTY)
         elif len(payload) > LARGEST_MESSAGE:
             drops.add(Drop.TOO_LARGE, example=f"{len(payload):,} bytes")
         else:
             try:
-                messages.append(parse_message(payload))
+                message = parse_message(payload)
             except ValueError as error:
                 drops.add(Drop.MALFORMED, example=f"{quoted(payload)}: {quoted(str(error))}")
-    return to_frames(messages, sources, drops)
+        messages.append(message)
+    return _arrays(messages, sources, drops)
 
 
 def to_frames(messages: list[Message], sources: Sources, drops: Drops) -> Frames:
-    usable = [each for each in messages if each.phasors and not (each.stat and each.stat & BAD_STAT)]
-    for each in messages if len(usable) < len(messages) else ():
+    return _arrays(messages, sources, drops).not_empty()
+
+
+def _arrays(messages: list[Message], sources: Sources, drops: Drops) -> Frames:
+    phasors = [each.phasors if not (each.stat and each.stat & BAD_STAT) else {} for each in messages]
+    size = np.fromiter(map(len, phasors), np.int64, len(phasors))
+    for each in (messages[k] for k in np.flatnonzero(size == 0)):
         if each.stat and each.stat & BAD_STAT:
             drops.add(Drop.STAT, example=f"0x{each.stat & 0xFFFF:04x} on {quoted(next(iter(each.phasors), ''))}")
-        elif not each.phasors:
+        elif each is not _DROPPED:
             drops.add(Drop.EMPTY)
-    phasors = [each.phasors for each in usable]
     names = list(chain.from_iterable(phasors))
     channel = np.fromiter(map(sources.position.get, names, repeat(-1)), np.int32, len(names))
     if len(unknown := np.flatnonzero(channel < 0)):
@@ -76,8 +88,8 @@ def to_frames(messages: list[Message], sources: Sources, drops: Drops) -> Frames
     polar = np.fromiter(chain.from_iterable(chain.from_iterable(map(dict.values, phasors))), float, 2 * len(names))
     with np.errstate(over="ignore"):
         magnitude, degrees = polar[0::2] * sources.unit[channel], polar[1::2] * sources.angle_unit[channel]
-    t, size = np.array([each.t for each in usable], float), np.fromiter(map(len, phasors), np.int64, len(phasors))
-    return from_polar(t, size, channel, magnitude, degrees, sources.names, drops)
+    t = np.array([each.t for each in messages], float)
+    return each_from_polar(t, size, channel, magnitude, degrees, sources.names, drops)
 
 
 def parse_message(payload: bytes) -> Message:

@@ -16,7 +16,7 @@ _LARGEST_BODY = 65_000
 class Channel:
     name: str
     is_current: bool
-    scale: float = 1.0  # volts or amperes for each count, of integer data
+    scale: float = 1.0  # volts or amperes for each unit that is sent
     offset: float = 0.0  # radians to take off the angle
 
 
@@ -29,12 +29,15 @@ class Pmu:
     analogs: int = 0
     digitals: int = 0
 
-    @cached_property
-    def block(self) -> struct.Struct:
-        """Its part of a data frame: STAT and the phasors' numbers, with the rest skipped."""
-        pair = "ff" if self.format & FLOAT_PHASORS else "Hh" if self.format & POLAR else "hh"
-        rest = (8 if self.format & FLOAT_FREQUENCY else 4) + (4 if self.format & FLOAT_ANALOGS else 2) * self.analogs
-        return struct.Struct(f">H{pair * len(self.phasors)}{rest + 2 * self.digitals}x")
+    @property
+    def phasor_size(self) -> int:
+        return 8 if self.format & FLOAT_PHASORS else 4
+
+    @property
+    def size(self) -> int:
+        """The bytes of its part of a data frame: STAT, phasors, frequency, analog values and digital words."""
+        frequency, analog = 8 if self.format & FLOAT_FREQUENCY else 4, 4 if self.format & FLOAT_ANALOGS else 2
+        return 2 + self.phasor_size * len(self.phasors) + frequency + analog * self.analogs + 2 * self.digitals
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Configuration:
 
     @cached_property
     def size(self) -> int:
-        return sum(pmu.block.size for pmu in self.pmus)
+        return sum(pmu.size for pmu in self.pmus)
 
     @cached_property
     def names(self) -> list[list[str]]:
@@ -57,6 +60,15 @@ class Configuration:
                 seen[name := f"{pmu.station}.{channel.name}"] += 1
                 names[-1].append(name if seen[name] == 1 else f"{name}#{seen[name]}")
         return names
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """For each name, "v" or "i"."""
+        return {
+            name: "i" if channel.is_current else "v"
+            for pmu, names in zip(self.pmus, self.names, strict=True)
+            for name, channel in zip(names, pmu.phasors, strict=True)
+        }
 
 
 class _Reader:
@@ -82,16 +94,17 @@ def parse(body: bytes, third: bool) -> Configuration:
             station = reader.name()
             idcode, flags, phasors, analogs, digitals = reader.take("H16xHHHH" if third else "HHHHH")
             names = [reader.name() for _ in range(phasors + analogs + 16 * digitals)][:phasors]
-            if third:
+            floating = bool(flags & FLOAT_PHASORS)
+            if third:  # Its scale holds for floats too. A device that leaves it at 0 has scaled them itself.
                 units = [reader.take("2xBxff") for _ in names]
                 channels = (
-                    Channel(name, bool(kind & 8), scale, offset)
+                    Channel(name, bool(kind & 8), scale or float(floating), offset)
                     for name, (kind, scale, offset) in zip(names, units, strict=True)
                 )
             else:
                 units = [reader.take("I") for _ in names]
                 channels = (
-                    Channel(name, unit >> 24 == 1, (unit & 0xFFFFFF) / 1e5)
+                    Channel(name, unit >> 24 == 1, 1.0 if floating else (unit & 0xFFFFFF) / 1e5)
                     for name, (unit,) in zip(names, units, strict=True)
                 )
             pmus.append(Pmu(station, idcode, flags, tuple(channels), analogs, digitals))
@@ -101,6 +114,8 @@ def parse(body: bytes, third: bool) -> Configuration:
         raise ValueError("a configuration frame ends too soon") from None
     if not time_base & 0xFFFFFF:
         raise ValueError("a configuration frame has a TIME_BASE of 0")
+    if not pmus:
+        raise ValueError("a configuration frame has no PMU")
     return Configuration(time_base & 0xFFFFFF, tuple(pmus), rate)
 
 
@@ -132,6 +147,6 @@ def encode(configuration: Configuration, idcode: int, second: int, third: bool =
     parts = [body[k : k + _LARGEST_BODY] for k in range(0, len(body), _LARGEST_BODY)]
     marks = [*range(1, len(parts)), 0xFFFF] if len(parts) > 1 else [0]
     return b"".join(
-        Frame(Kind.CFG3, idcode, mark.to_bytes(2) + part, second).encode()
+        Frame(Kind.CFG3, idcode, mark.to_bytes(2) + part, second, version=2).encode()
         for mark, part in zip(marks, parts, strict=True)
     )

@@ -1,130 +1,105 @@
-"""A stream of frames to messages, one for each PMU and instant."""
+"""Data frames as a feeder's arrays, or as JSON messages."""
 
-import cmath
-import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from itertools import compress, groupby, pairwise
+from operator import itemgetter
+from weakref import WeakKeyDictionary
 
-from streamid.formats.c37118 import configuration
-from streamid.formats.c37118.configuration import FLOAT_PHASORS, POLAR, Configuration, Pmu
-from streamid.formats.c37118.frames import Frame, Kind, Splitter
+import numpy as np
+
+from streamid.arrays import Index
+from streamid.errors import quoted
+from streamid.formats.c37118.data import Layout
+from streamid.formats.c37118.frames import Splitter
+from streamid.formats.c37118.streams import Described, Streams
 from streamid.formats.drops import Drop, Drops
-from streamid.formats.messages import Message
+from streamid.formats.frames import LARGEST_MAGNITUDE, Frames, rectangular
+from streamid.formats.messages import BAD_STAT, Message
+from streamid.formats.sources import Sources
 
-_CHANGE, _UNSYNCHRONISED = 0x0400, 0x2000
-_WORST_TIME_QUALITY, _WORST_PMU_TIME_QUALITY = 5, 3  # the codes for "within 10 µs"
-_MOST_HELD = 1000  # frames of one stream that wait for its configuration
-_MOST_STREAMS = 256
-_LARGEST_CONFIGURATION = 1 << 21
-_ABSENT = -0x8000
+_LARGEST_RADIANS = 1e10
 
 
-@dataclass
-class _Stream:
-    configuration: Configuration | None = None
-    held: list[Frame] = field(default_factory=list)
-    changing: tuple[bool, ...] | None = None  # STAT's configuration-change bit for each PMU, as last seen
-    fragments: bytes = b""
+class ArrayDecoder:
+    """Data frames as `Frames` of the wanted channels. The standard fixes the units, whatever `sources` says."""
+
+    def __init__(self, sources: Sources, drops: Drops) -> None:
+        self._sources, self._drops = sources, drops
+        self._channels = WeakKeyDictionary[Layout, Index]()
+
+    def decode(self, described: Sequence[Described]) -> Frames:
+        """One message for each data frame, in order. It is empty if nothing in the frame can be used."""
+        groups = defaultdict[Layout, list[int]](list)
+        for k, (_, layout, _) in enumerate(described):
+            groups[layout].append(k)
+        parts = [self._decode(layout, [described[k][2] for k in own]) for layout, own in groups.items()]
+        return Frames.merge(parts, list(groups.values()))
+
+    def _decode(self, layout: Layout, frames: list[bytes]) -> Frames:
+        if (channel := self._channels.get(layout)) is None:
+            channel = np.array([self._sources.position.get(name, -1) for name in layout.names], np.int32)
+            self._channels[layout] = channel
+        read, drops = layout.read(frames), self._drops
+        flagged = read.alive & (read.stat & BAD_STAT != 0)
+        if count := np.count_nonzero(flagged):
+            row, pmu = np.argwhere(flagged)[0]
+            drops.add(Drop.STAT, count, f"0x{read.stat[row, pmu]:04x} on {quoted(layout.configuration.names[pmu][0])}")
+        drops.add(Drop.EMPTY, len(frames) - np.count_nonzero(read.alive.any(axis=1)))
+        sent = read.present & (read.alive & ~flagged).take(layout.owner, axis=1)
+        if (channel < 0).any() and (unknown := sent & (channel < 0)).any():
+            example = quoted(layout.names[unknown.any(axis=0).argmax()])
+            drops.add(Drop.UNKNOWN_CHANNEL, np.count_nonzero(unknown), example)
+            sent &= ~unknown
+        magnitude, radians = read.magnitude, read.radians
+        usable = sent & (magnitude >= 0) & (magnitude <= LARGEST_MAGNITUDE) & (np.abs(radians) < _LARGEST_RADIANS)
+        if usable.all():
+            value = rectangular(magnitude.ravel(), radians.ravel())
+            return Frames(read.t, np.full(len(frames), len(channel)), np.tile(channel, len(frames)), value)
+        if len(bad := np.argwhere(sent & ~usable)):
+            at = tuple(bad[0])
+            drops.add(Drop.BAD_VALUE, len(bad), f"{layout.names[at[1]]} = [{magnitude[at]}, {np.degrees(radians[at])}]")
+        channels = np.broadcast_to(channel, usable.shape)[usable]
+        return Frames(read.t, usable.sum(axis=1), channels, rectangular(magnitude[usable], radians[usable]))
+
+
+def as_messages(described: Sequence[Described]) -> Iterator[Message]:
+    """One message for each PMU that is alive, and each instant."""
+    for layout, run in groupby(described, itemgetter(1)):
+        read = layout.read([frame for *_, frame in run])
+        ends = np.searchsorted(layout.owner, np.arange(read.stat.shape[1] + 1)).tolist()
+        spans = [slice(*span) for span in pairwise(ends)]
+        arrays = read.t, read.stat, read.alive, read.present, read.magnitude, np.degrees(read.radians)
+        for t, stats, alive, present, magnitude, degrees in zip(*(each.tolist() for each in arrays), strict=True):
+            phasors = list(zip(layout.names, zip(magnitude, degrees, strict=True), strict=True))
+            for span, stat in compress(zip(spans, stats, strict=True), alive):
+                yield Message(t, dict(compress(phasors[span], present[span])), stat)
 
 
 class Decoder:
-    """Data frames that may belong to a configuration not yet seen are held until it comes."""
+    """The bytes of one connection or file, to messages."""
 
     def __init__(self, drops: Drops) -> None:
-        self._drops, self._splitter = drops, Splitter()
-        self._streams: dict[int, _Stream] = {}
-        self.kinds: dict[str, str | None] = {}  # of every channel configured so far
-        self.configured = False
+        self._splitter, self._streams = Splitter(drops), Streams(drops)
+
+    @property
+    def kinds(self) -> dict[str, str | None]:
+        """Of every channel configured so far."""
+        return self._streams.kinds
+
+    @property
+    def configured(self) -> bool:
+        return bool(self._streams.configured)
 
     @property
     def wants_configuration(self) -> bool:
-        return not self.configured or any(stream.held for stream in self._streams.values())
+        return not self.configured or bool(self._streams.waiting)
 
     def feed(self, data: bytes, final: bool = False) -> list[Message]:
-        messages, damaged = list[Message](), self._splitter.damaged
-        for frame in self._splitter.feed(data, final):
-            if frame.idcode not in self._streams and len(self._streams) >= _MOST_STREAMS:
-                self._drops.add(Drop.MALFORMED, example=f"more than {_MOST_STREAMS} ID codes in one stream")
-            elif frame.kind == Kind.DATA:
-                messages += self._data(self._streams.setdefault(frame.idcode, _Stream()), frame)
-            elif frame.kind in (Kind.CFG2, Kind.CFG3):
-                messages += self._configure(self._streams.setdefault(frame.idcode, _Stream()), frame)
-        self._drops.add(
-            Drop.MALFORMED, self._splitter.damaged - damaged, "bytes that are no C37.118 frame, or fail its CRC"
-        )
-        return messages
+        return list(as_messages(self._streams.feed(self._splitter.split(data, final))))
 
     def finish(self) -> list[Message]:
-        """No configuration will come any more, so the last one is all there is."""
-        return [
-            *self.feed(b"", final=True),
-            *(each for stream in self._streams.values() for each in self._release(stream)),
-        ]
-
-    def _configure(self, stream: _Stream, frame: Frame) -> list[Message]:
-        body, third = frame.body, frame.kind == Kind.CFG3
-        if third:
-            part = int.from_bytes(body[:2])
-            body = stream.fragments = (stream.fragments if part > 1 else b"")[:_LARGEST_CONFIGURATION] + body[2:]
-            if part not in (0, 0xFFFF):
-                return []
-        try:
-            stream.configuration = parsed = configuration.parse(body, third)
-        except ValueError as error:
-            self._drops.add(Drop.MALFORMED, example=str(error))
-            return []
-        self.configured = True
-        for pmu, names in zip(parsed.pmus, parsed.names, strict=True):
-            self.kinds |= {name: "i" if each.is_current else "v" for name, each in zip(names, pmu.phasors, strict=True)}
-        return self._release(stream)
-
-    def _data(self, stream: _Stream, frame: Frame) -> list[Message]:
-        known = stream.configuration
-        if known and len(frame.body) == known.size and not stream.held:
-            messages, changing = _unpack(frame, known)
-            if stream.changing in (None, changing):  # The bit is set before a change in 2011, and after it in 2005.
-                stream.changing = changing
-                return messages
-        stream.held.append(frame)
-        return self._release(stream) if len(stream.held) > _MOST_HELD else []
-
-    def _release(self, stream: _Stream) -> list[Message]:
-        messages, known, stream.changing = list[Message](), stream.configuration, None
-        for frame in stream.held:
-            if known and len(frame.body) == known.size:
-                more, stream.changing = _unpack(frame, known)
-                messages += more
-            else:
-                self._drops.add(Drop.MALFORMED, example="a data frame without a configuration that matches it")
-        stream.held = []
+        """The bytes have ended. Data frames that still wait for a configuration are dropped."""
+        messages = self.feed(b"", final=True)
+        self._streams.finish()
         return messages
-
-
-def _unpack(frame: Frame, known: Configuration) -> tuple[list[Message], tuple[bool, ...]]:
-    t, at, messages, changing = frame.second + frame.fraction / known.time_base, 0, [], []
-    for pmu, names in zip(known.pmus, known.names, strict=True):
-        stat, *numbers = pmu.block.unpack_from(frame.body, at)
-        at += pmu.block.size
-        changing.append(bool(stat & _CHANGE))
-        if frame.time_quality & 15 > _WORST_TIME_QUALITY or (
-            frame.version > 1 and stat >> 6 & 7 > _WORST_PMU_TIME_QUALITY
-        ):
-            stat |= _UNSYNCHRONISED
-        phasors = {
-            name: value for name, value in zip(names, _polar(pmu, numbers), strict=True) if math.isfinite(sum(value))
-        }
-        if any(size for size, _ in phasors.values()):  # A dead device sends zeros, and may not say so in STAT.
-            messages.append(Message(t, phasors, stat))
-    return messages, tuple(changing)
-
-
-def _polar(pmu: Pmu, numbers: Sequence[float]) -> Iterator[tuple[float, float]]:
-    floating = pmu.format & FLOAT_PHASORS
-    for channel, first, second in zip(pmu.phasors, numbers[::2], numbers[1::2], strict=True):
-        if not floating and (second == _ABSENT or first == _ABSENT):
-            yield math.nan, math.nan
-            continue
-        size, angle = (
-            (first, second / (1 if floating else 1e4)) if pmu.format & POLAR else cmath.polar(complex(first, second))
-        )
-        yield size * (1 if floating else channel.scale), math.degrees(angle - channel.offset)

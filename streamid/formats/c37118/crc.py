@@ -1,0 +1,51 @@
+"""The check word of a frame: CRC-CCITT, with the generator g(x) = x¹⁶ + x¹² + x⁵ + 1 and all ones to start with."""
+
+from binascii import crc_hqx
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+_START = 0xFFFF
+_FOLDED_WORDS = 16  # of 64 bits: the degree of g
+_WORTH_FOLDING = 40_000  # bytes saved, which pay for the calls into numpy
+
+
+def check_word(data: bytes) -> bytes:
+    return crc_hqx(data, _START).to_bytes(2)
+
+
+def is_intact(frame: bytes) -> bool:
+    return not crc_hqx(frame, _START)
+
+
+def damaged(frames: Sequence[bytes]) -> list[int]:
+    """The positions of the frames that are not intact. Many long frames of one size are checked as an array."""
+    by_size, found = defaultdict[int, list[int]](list), list[int]()
+    for k, size in enumerate(map(len, frames)):
+        by_size[size].append(k)
+    for size, positions in by_size.items():
+        if len(positions) * (size - 8 * _FOLDED_WORDS) < _WORTH_FOLDING:
+            found += [k for k in positions if crc_hqx(frames[k], _START)]
+        else:
+            short = _folded([frames[k] for k in positions])
+            found += [k for k, rest in zip(positions, short, strict=True) if crc_hqx(rest, 0)]
+    return found
+
+
+def _folded(frames: list[bytes]) -> list[bytes]:
+    """For each frame, 128 bytes that g divides exactly if the frame is intact.
+
+    Over GF(2), g(xⁿ) = g(x)ⁿ where n is a power of two. So the remainder modulo g stays the same if leading words are
+    taken off and added to those that lie 4, 11 and 16 strides behind them, for any stride that is a power of two.
+    """
+    padding = bytes(-len(frames[0]) % 8)
+    words = np.frombuffer(padding.join([*frames, b""]), "<u8").reshape(len(frames), -1).T.copy()
+    words[0] ^= _START
+    while len(words) > _FOLDED_WORDS:
+        stride = 1 << ((len(words) - 1) // _FOLDED_WORDS).bit_length() - 1
+        count = min(4 * stride, len(words) - _FOLDED_WORDS * stride)
+        for behind in (4 * stride, 11 * stride, 16 * stride):
+            words[behind : behind + count] ^= words[:count]
+        words = words[count:]
+    return words.T.copy().view(f"V{8 * _FOLDED_WORDS}").ravel().tolist()
