@@ -41,6 +41,8 @@ def test_a_message_becomes_complex_values(t, stat):
         (message(None, GOOD), "malformed"),
         (message(True, GOOD), "malformed"),
         (message(10**400, GOOD), "malformed"),
+        (message(-(10**400), GOOD), "malformed"),
+        (message(START, {"a.v": [np.nan, 0]}, stat=10**400), "malformed"),
         (message("2026-01-01T00:00:00", GOOD), "malformed"),
         (message(START, GOOD, stat="ok"), "malformed"),
         pytest.param(b'{"x":' + b"[" * 100_000, "malformed", id="nested"),
@@ -55,7 +57,21 @@ def test_a_bad_message_is_counted_and_its_neighbours_are_kept(payload, reason):
 
 
 @pytest.mark.parametrize(
-    "value", [None, [None, 0], [np.nan, 0], [1, np.inf], [-1, 0], [1e30, 0], [10**400, 0], [1], [1, 2, 3], "1", {}]
+    "value",
+    [
+        [1, -(10**400)],
+        None,
+        [None, 0],
+        [np.nan, 0],
+        [1, np.inf],
+        [-1, 0],
+        [1e30, 0],
+        [10**400, 0],
+        [1],
+        [1, 2, 3],
+        "1",
+        {},
+    ],
 )
 def test_a_bad_phasor_costs_only_itself(value):
     frames, drops = decode(message(START, {"a.i": value, **GOOD}))

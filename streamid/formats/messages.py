@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
@@ -53,20 +54,28 @@ def decode_messages(payloads: Iterable[bytes | None], sources: Sources, drops: D
 
 def decode_each(payloads: Iterable[bytes | None], sources: Sources, drops: Drops) -> Frames:
     """One message for each payload, in order. It is empty if nothing in the payload can be used."""
-    messages = []
-    for payload in payloads:
-        message = _DROPPED
-        if not payload:
-            drops.add(Drop.EMPTY)
-        elif len(payload) > LARGEST_MESSAGE:
-            drops.add(Drop.TOO_LARGE, example=f"{len(payload):,} bytes")
-        else:
-            try:
-                message = parse_message(payload)
-            except ValueError as error:
-                drops.add(Drop.MALFORMED, example=f"{quoted(payload)}: {quoted(str(error))}")
-        messages.append(message)
-    return _arrays(messages, sources, drops)
+    return _arrays(_parse_all(list(payloads), drops), sources, drops)
+
+
+def _parse_all(payloads: list[bytes | None], drops: Drops) -> list[Message]:
+    filled = list(filter(None, payloads))
+    if len(filled) == len(payloads) and max(map(len, filled), default=0) <= LARGEST_MESSAGE:
+        with suppress(ValueError, RecursionError):  # Most batches hold nothing but plain, good messages.
+            return list(map(_decode_strictly, filled))
+    return [_parse_or_drop(payload, drops) for payload in payloads]
+
+
+def _parse_or_drop(payload: bytes | None, drops: Drops) -> Message:
+    if not payload:
+        drops.add(Drop.EMPTY)
+    elif len(payload) > LARGEST_MESSAGE:
+        drops.add(Drop.TOO_LARGE, example=f"{len(payload):,} bytes")
+    else:
+        try:
+            return parse_message(payload)
+        except ValueError as error:
+            drops.add(Drop.MALFORMED, example=f"{quoted(payload)}: {quoted(str(error))}")
+    return _DROPPED
 
 
 def to_frames(messages: list[Message], sources: Sources, drops: Drops) -> Frames:
@@ -102,7 +111,7 @@ def parse_message(payload: bytes) -> Message:
         dated = _decode_dated(payload)
         return Message(parse_time(dated.t), dated.phasors, dated.stat)
     try:  # The standard parser reads NaN and Infinity, so one bad phasor does not cost the others.
-        loose = msgspec.convert(json.loads(payload), _LooseMessage)
+        loose = msgspec.convert(json.loads(payload, parse_int=_integer), _LooseMessage)
     except RecursionError:
         raise ValueError("nested too deeply") from None
     t = parse_time(loose.t) if isinstance(loose.t, str) else loose.t
@@ -115,6 +124,11 @@ def parse_time(text: str) -> float:
     if moment.tzinfo is None:
         raise ValueError("the time has no zone; end it with Z or an offset")
     return moment.timestamp()
+
+
+def _integer(digits: str) -> object:
+    """One that no float can hold is no number. msgspec 0.21 would raise SystemError on it."""
+    return int(digits) if len(digits) <= sys.float_info.max_10_exp else []
 
 
 def _pair(value: object) -> tuple[float, float]:
