@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamid.config import FeederConfig
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
-from streamid.windows.average import average, averages
+from streamid.windows.average import _spikes, average, averages
 from streamid.windows.mapping import ChannelMap
 from support.feeds import START, dropped, fed, feed, payloads
 
@@ -47,6 +48,15 @@ def test_wild_values_are_left_out(channel, factor, length):
     mean, drops = mean_of(t, rows)
     np.testing.assert_allclose(mean.z, Z, rtol=1e-11)
     assert drops == {Drop.OUTLIER: length}
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_spike_is_judged_by_the_median_of_five_frames(seed):
+    rng = np.random.default_rng(seed)
+    turned, limit = rng.standard_t(3, (rng.integers(5, 200), 6)).view(complex), rng.uniform(2, 8, 3)
+    around = sliding_window_view(np.pad(turned, ((2, 2), (0, 0)), "reflect"), 5, axis=0)
+    median = np.median(around.real, axis=2) + 1j * np.median(around.imag, axis=2)
+    np.testing.assert_array_equal(_spikes(turned, limit), (np.abs(turned - median) > limit).any(axis=1))
 
 
 def test_a_load_step_is_no_outlier():

@@ -111,3 +111,9 @@ def test_every_message_is_accounted_for_once_however_it_is_batched(steps, lastin
     assert sum(count for _, count in windows) + sum(drops.values()) == len(times)
     assert len({start for start, _ in windows}) == len(windows)
     assert run(times, flush=True, cuts=cuts)[:2] == run(times, True, range(len(times)))[:2] == (windows, drops)
+
+
+def test_long_runs_are_filed_as_their_messages_are_one_by_one():
+    rng, times = np.random.default_rng(0), np.arange(10_000) / 50
+    times += (rng.random(len(times)) < 0.002) * rng.choice([-70, -3, 3, DAY], len(times))
+    assert run(times, flush=True)[:2] == run(times, flush=True, cuts=range(1, len(times)))[:2]

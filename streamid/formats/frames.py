@@ -111,8 +111,7 @@ def each_from_polar(
 
 
 def rectangular(magnitude: Real, radians: Real) -> Complex:
-    value = np.zeros(len(magnitude), complex)
-    value.imag = radians
-    np.exp(value, out=value)
-    value *= magnitude
+    value = np.empty(len(magnitude), complex)
+    np.multiply(magnitude, np.cos(radians), out=value.real)
+    np.multiply(magnitude, np.sin(radians), out=value.imag)
     return value

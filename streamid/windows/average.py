@@ -74,8 +74,7 @@ def average(frames: Frames, mapping: ChannelMap, jitter: float, drops: Drops) ->
     else:
         completeness, silent = np.ones(channels), _NO_CHANNELS
     turned = _turn(grid, mapping.reference)
-    if len(turned) >= 5:
-        outlier = _outliers(turned)
+    if len(turned) >= 5 and (outlier := _outliers(turned)).any():
         drops.add(Drop.OUTLIER, int(outlier.sum()))
         turned = turned[~outlier]
     if not len(turned):
@@ -127,14 +126,30 @@ def _turn(grid: Complex, weights: Real) -> Complex:
 
 def _outliers(turned: Complex) -> Mask:
     """Frames with a spike of one or two frames in any channel, or with a voltage far from its usual size."""
-    padded = np.pad(turned, ((2, 2), (0, 0)), mode="reflect").view(float)
-    a, b, c, d, e = (padded[k : k + len(turned)] for k in range(5))
-    low, high = np.maximum(np.minimum(a, b), np.minimum(d, e)), np.minimum(np.maximum(a, b), np.maximum(d, e))
-    median_of_five = np.clip(c, np.minimum(low, high), np.maximum(low, high)).view(complex)
     sample = slice(None, None, max(1, len(turned) // 256))
     size = np.median(np.abs(turned[sample]), axis=0)
     step = np.median(np.abs(turned[1:][sample] - turned[:-1][sample]), axis=0)
-    spike = np.abs(turned - median_of_five) > _SPIKE_STEPS * step + 1e-6 * size
     voltages = slice(turned.shape[1] // 2, None)
     band = _VOLTAGE_BAND * size[voltages] + _SPIKE_STEPS * step[voltages]
-    return spike.any(axis=1) | (np.abs(np.abs(turned[:, voltages]) - size[voltages]) > band).any(axis=1)
+    distance = np.abs(turned[:, voltages])
+    distance -= size[voltages]
+    return _spikes(turned, _SPIKE_STEPS * step + 1e-6 * size) | (np.abs(distance, out=distance) > band).any(axis=1)
+
+
+def _spikes(turned: Complex, limit: Real) -> Mask:
+    """Frames in which a channel is further than its `limit` from the median of the five frames around.
+
+    The real and imaginary parts of that median lie within those of the middle three frames. So only a frame beside a
+    step of more than limit / √2 in one of the parts can be a spike, and the median is taken for those alone.
+    """
+    parts, last = turned.view(float), len(turned) - 1
+    steps = np.diff(parts, axis=0)
+    steep = (np.abs(steps, out=steps) > np.repeat(0.7 * limit, 2)).any(axis=1)
+    spike = np.append(steep, False)
+    spike[1:] |= steep
+    if len(rows := np.flatnonzero(spike)):
+        a, b, c, d, e = (parts[last - np.abs(last - np.abs(rows + k))] for k in range(-2, 3))  # mirrored at the ends
+        low, high = np.maximum(np.minimum(a, b), np.minimum(d, e)), np.minimum(np.maximum(a, b), np.maximum(d, e))
+        median = np.clip(c, np.minimum(low, high), np.maximum(low, high))
+        spike[rows] = (np.abs((c - median).view(complex)) > limit).any(axis=1)
+    return spike

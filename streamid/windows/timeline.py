@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from streamid.arrays import Real
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames
 
@@ -23,6 +24,7 @@ _JUMP_MESSAGES = 5  # a jump needs this many far-off messages in a row,
 _JUMP_WINDOWS = 8  # or, in a feed too sparse to close its own windows, this many far-off windows
 _MOST_STRAYS = 16
 _MOST_SPANS = 32
+_LONG_RUN, _LOOK_AHEAD = 256, 2048  # messages: from how many on numpy is the quicker, and how many it takes at once
 _YEAR = 365 * 86400
 
 
@@ -45,6 +47,16 @@ class TimelineState:
     trusted: int | None = None  # the window of the last message that was believed,
     trusted_at: int = -1  # and that message's number
     messages: int = 0
+
+
+def _end_of_run(places: Real, start: int, stop: int, low: float, high: float) -> int:
+    """The first position from `start` on whose place is not in [low, high), or else `stop`."""
+    while start < stop:
+        ahead = places[start : min(start + _LOOK_AHEAD, stop)]
+        if (outside := (ahead < low) | (ahead >= high)).any():
+            return start + int(outside.argmax())
+        start += len(ahead)
+    return start
 
 
 class Timeline(TimelineState):
@@ -71,7 +83,8 @@ class Timeline(TimelineState):
     def push(self, frames: Frames) -> list[Window]:
         """File a batch of messages, and return the windows that it closed."""
         frames = frames.timed((frames.t >= EARLIEST) & (frames.t < LATEST), self._drops)
-        times, places = frames.t.tolist(), ((frames.t + self._shift) / self._length).tolist()
+        place_array = (frames.t + self._shift) / self._length
+        times, places = frames.t.tolist(), place_array.tolist()
         starts = [0, *np.cumsum(frames.size).tolist()]
         k, count = 0, len(places)
         while k < count:
@@ -84,6 +97,8 @@ class Timeline(TimelineState):
             if k < count and low <= places[k] < low + 1 and places[k] < (closing := self._next_closing(low)):
                 high = min(low + 1, closing)
                 room = bisect_right(starts, starts[first] + self._capacity - window.readings) - 1
+                if k + _LONG_RUN < room and low <= places[k + _LONG_RUN] < high:
+                    k = _end_of_run(place_array, k, room, low, high)
                 while k < room and low <= places[k] < high:
                     k += 1
                 self.messages += k - first - 1
