@@ -2,6 +2,7 @@
 
 import json
 import math
+import random
 import struct
 import subprocess
 from itertools import pairwise
@@ -12,32 +13,17 @@ from hypothesis import strategies as st
 
 from streamid.cli.identify import identify
 from streamid.cli.simulate import simulate
+from streamid.formats.c37118 import crc
 from streamid.formats.c37118.configuration import FLOAT_PHASORS, POLAR, Channel, Configuration, Pmu, encode
 from streamid.formats.c37118.decoder import Decoder
 from streamid.formats.c37118.frames import Command, Frame, Kind, command
 from streamid.formats.drops import Drops
 from streamid.formats.messages import BAD_STAT
-from streamid_sim.pmu import Concentrator
+from streamid_sim.pmu import answer
+from streamid_sim.raw import Concentrator
 from support.feeds import START, error, feed, matrix
+from support.pmu_frames import CHANGE, NUMBERS, RADIANS, SIZE, configuration, data, rescaled
 from support.programs import tool
-
-SIZE, RADIANS = 7300, 0.5
-NUMBERS = {
-    0: struct.pack(">hh", round(2 * SIZE * math.cos(RADIANS)), round(2 * SIZE * math.sin(RADIANS))),
-    POLAR: struct.pack(">Hh", 2 * SIZE, 5000),
-    FLOAT_PHASORS: struct.pack(">ff", SIZE * math.cos(RADIANS), SIZE * math.sin(RADIANS)),
-    FLOAT_PHASORS | POLAR: struct.pack(">ff", SIZE, RADIANS),
-}
-
-
-def configuration(form=POLAR, third=False, scale=0.5, stations=("North", "South"), offset=0):
-    pmus = tuple(Pmu(name, 7, form, (Channel("V1", False, scale, offset),)) for name in stations)
-    return encode(Configuration(0xFFFFFF, pmus, 50), 9, START, third)
-
-
-def data(*blocks, stat=0, quality=0):
-    body = b"".join(stat.to_bytes(2) + block + bytes(4) for block in blocks or [NUMBERS[POLAR]] * 2)
-    return Frame(Kind.DATA, 9, body, START, 0xFFFFFF // 5, quality).encode()
 
 
 def decode(*pieces):
@@ -55,6 +41,33 @@ def test_every_format_of_phasor(form, third):
     assert messages[1].phasors["South.V1"] == pytest.approx((SIZE, math.degrees(RADIANS)), rel=1e-4)
 
 
+@pytest.mark.parametrize("form", [FLOAT_PHASORS, FLOAT_PHASORS | POLAR])
+@pytest.mark.parametrize(("scale", "factor"), [(120, 120), (0, 1)])
+def test_cfg3_scales_and_turns_floats(form, scale, factor):
+    messages, _ = decode(configuration(form, True, scale, offset=0.125) + data(NUMBERS[form], NUMBERS[form]))
+    assert messages[0].phasors["North.V1"] == pytest.approx((factor * SIZE, math.degrees(RADIANS - 0.125)))
+
+
+def test_pmus_of_different_formats_in_one_frame():
+    forms = [FLOAT_PHASORS, 0, FLOAT_PHASORS | POLAR, POLAR, 0]
+    pmus = [Pmu(f"P{k}", k, form, (Channel("V", False, 0.5),) * k) for k, form in enumerate(forms)]
+    frame = data(*(NUMBERS[form] * k for k, form in enumerate(forms)))
+    messages, dropped = decode(encode(Configuration(1000, tuple(pmus), 50), 9, START) + frame)
+    assert ([len(each.phasors) for each in messages], dropped) == ([1, 2, 3, 4], 0)
+    for value in (value for each in messages for value in each.phasors.values()):
+        assert value == pytest.approx((SIZE, math.degrees(RADIANS)), rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [0, 113, 240, 858, 1009, 30_001])
+def test_the_crc_of_many_frames_at_once_finds_every_flipped_bit(size):
+    rng = random.Random(size)
+    frames = [bytearray(Frame(Kind.DATA, 1, rng.randbytes(size)).encode()) for _ in range(3 + 200_000 // (size + 200))]
+    flips = {k: rng.randrange(8 * size + 128) for k in range(2, len(frames), 2)} | {0: 0, 1: 8 * size + 127}
+    for k, bit in flips.items():
+        frames[k][bit // 8] ^= 1 << bit % 8
+    assert sorted(crc.damaged([*map(bytes, frames), data()])) == sorted(flips)
+
+
 def test_a_cfg3_in_fragments_with_long_names_and_an_angle_offset():
     stations = [f"{'é' * 100}{k}" for k in range(300)]
     messages, _ = decode(configuration(third=True, stations=stations, offset=0.25) + data(*[NUMBERS[POLAR]] * 300))
@@ -67,18 +80,46 @@ def test_dead_absent_and_unsynchronised_values():
         ({"stat": 0x0800}, False),
         ({"stat": 0x8000}, True),
         ({"quality": 15}, True),
-        ({"stat": 7 << 6}, True),
+        ({"stat": 0x0200}, False),  # modified, as by a concentrator that calibrates or resamples
+        ({"stat": 3 << 6}, False),  # within 10 µs
+        ({"stat": 4 << 6}, True),
+        ({"stat": 6 << 6}, True),  # within 10 ms, in a frame of version 1
     ):
         assert bool(decode(configuration() + data(**flags))[0][0].stat & BAD_STAT) == bad
 
 
-def test_frames_wait_for_a_configuration_that_has_changed():
-    decoder = Decoder(Drops())
-    assert len(decoder.feed(configuration() + data())) == 2
-    assert (decoder.feed(data(stat=0x0400)), decoder.wants_configuration) == ([], True)
-    assert decoder.feed(data() + configuration(scale=1))[0].phasors["North.V1"][0] == 2 * SIZE
-    assert decoder.feed(data(NUMBERS[POLAR])) == []  # one PMU has gone, unannounced
-    assert len(decoder.feed(configuration(stations=["North"]))) == 1
+OLD, NEW, FLAGGED = configuration(), configuration(scale=1), {"stat": CHANGE}
+
+
+@pytest.mark.parametrize(
+    ("frames", "read", "dropped"),
+    [
+        pytest.param([rescaled(**FLAGGED) * 3000, NEW, rescaled(**FLAGGED), rescaled()], 2, 3000, id="2005, unasked"),
+        pytest.param([NEW, rescaled(**FLAGGED) * 3, rescaled() * 2], 5, 0, id="2005, told first"),
+        pytest.param([data(**FLAGGED) * 3, OLD, data(**FLAGGED), rescaled() * 3000, NEW], 3004, 0, id="2011, unasked"),
+        pytest.param([data(**FLAGGED) * 3, NEW, rescaled() * 2], 2, 3, id="2011, told first"),
+        pytest.param([OLD, rescaled(**FLAGGED) * 3], 0, 3, id="repeated just before the change"),
+        pytest.param([data(**FLAGGED) * 3, rescaled() * 2], 0, 5, id="never told"),
+        pytest.param([data(**FLAGGED) * 3, data() * 2, OLD, data()], 6, 0, id="nothing changed"),
+        pytest.param([NEW, rescaled(), rescaled(**FLAGGED), data()], 1, 2, id="a second change"),
+    ],
+)
+def test_no_frame_is_read_with_the_wrong_side_of_a_change(frames, read, dropped):
+    messages, counted = decode(OLD, data(), *frames)
+    assert {each.phasors[name][0] for each in messages for name in each.phasors} == {SIZE}
+    assert (len(messages) // 2 - 1, counted) == (read, dropped)
+
+
+def test_frames_of_another_size_wait_for_their_configuration_and_hold_up_no_others():
+    decoder, shorter = Decoder(Drops()), data(NUMBERS[POLAR], stat=CHANGE)
+    assert len(decoder.feed(OLD + data() + shorter + data() + shorter)) == 4
+    assert len(decoder.feed(configuration(stations=["North"]))) == 2
+
+
+def test_only_so_many_frames_wait():
+    decoder, frame = Decoder(drops := Drops()), data(bytes(60_000))
+    decoder.feed(frame * 200)
+    assert drops.counts == {"unconfigured": 200 - (8 << 20) // len(frame)}
 
 
 STREAM = data() + configuration() + data() * 4 + configuration(third=True) + data() * 3
@@ -126,7 +167,9 @@ def test_wireshark_reads_what_we_write(tmp_path, third):
     concentrator = Concentrator(source.buses, False, 50)
     frames = [
         command(1, Command.START, START),
-        concentrator.describe(START, third),
+        answer(concentrator, Command.SEND_HEADER, START),
+        answer(concentrator, Command.SEND_CFG1, START),
+        answer(concentrator, Command.SEND_CFG3 if third else Command.SEND_CFG2, START),
         *(f for _, f in next(concentrator.frames(source.blocks(0.1)))),
     ]
     (tmp_path / "hex").write_text("".join(f"0 {frame.hex(' ')}\n" for frame in frames))
@@ -138,7 +181,9 @@ def test_wireshark_reads_what_we_write(tmp_path, third):
     said = subprocess.run(
         [tool("tshark"), "-n", "-r", tmp_path / "pcap", "-V"], check=True, capture_output=True, text=True
     ).stdout
-    assert said.count("[Checksum Status: Good]") == len(frames) == 7
+    assert said.count("[Checksum Status: Good]") == len(frames) == 9
+    assert "Header Frame" in said
+    assert "Configuration Frame 1" in said
     assert "Malformed" not in said
     assert "data transmission on" in said
     assert '"b3' in said

@@ -1,10 +1,11 @@
 """Frames as the messages that arrive: lost, late, repeated, flagged, and stamped a little off."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from operator import itemgetter
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -14,6 +15,8 @@ from streamid.formats.messages import Message
 from streamid_sim.feed import Block
 
 Timed = tuple[float, bytes]  # when a message is due, in the data's own time, and the message
+# From the device's number, the time, the channels' names, their magnitudes and degrees (NaN if silent), and STAT
+Encode = Callable[[int, float, Sequence[str], list[list[float]], int], bytes]
 
 _DATA_ERROR = 0x8000
 _encode = msgspec.json.Encoder().encode
@@ -51,6 +54,18 @@ def polar(block: Block) -> Real:
 
 
 def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, seed: int) -> Iterator[list[Timed]]:
+    """Batches of JSON messages in order of arrival."""
+    return deliver(blocks, buses, delivery, seed, _as_json)
+
+
+def _as_json(_: int, t: float, names: Sequence[str], values: list[Any], stat: int) -> bytes:
+    phasors = {name: value for name, value in zip(names, values, strict=True) if not math.isnan(value[0])}
+    return _encode(Message(t, phasors, stat))
+
+
+def deliver(
+    blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, seed: int, encode: Encode
+) -> Iterator[list[Timed]]:
     """Batches of messages in order of arrival."""
     rng, names = np.random.default_rng([seed, 3]), channel_names(buses, delivery.three_phase)
     owner = device_of(names, delivery.concentrated)
@@ -68,14 +83,11 @@ def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, 
         values[..., 0] *= np.where(flagged, 1.05, 1)[:, owner]
         silent = np.isnan(values[..., 0])
         lost |= np.logical_and.reduceat(silent, firsts[:-1], axis=1)
-        gaps = silent.sum(axis=1).tolist()
         rows, stats, copies = values.tolist(), (flagged * _DATA_ERROR).tolist(), (~lost * (1 + repeated)).tolist()
         for k, row in enumerate(rows):
             for d, device in enumerate(devices):
-                phasors = dict(zip(names[device], row[device], strict=True))
-                if gaps[k]:
-                    phasors = {name: value for name, value in phasors.items() if not math.isnan(value[0])}
-                waiting += [(due[k][d], _encode(Message(stamps[k][d], phasors, stats[k][d])))] * copies[k][d]
+                message = encode(d, stamps[k][d], names[device], row[device], stats[k][d])
+                waiting += [(due[k][d], message)] * copies[k][d]
         waiting.sort(key=itemgetter(0))
         end = float(block.t[-1])
         yield [message for message in waiting if message[0] <= end]

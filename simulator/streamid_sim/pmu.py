@@ -1,82 +1,61 @@
-"""The simulator as a concentrator that speaks IEEE C37.118.2, with one PMU for each bus."""
+"""The simulator as a concentrator that answers the commands of IEEE C37.118.2."""
 
 import asyncio
-import struct
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack
-from itertools import groupby
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from streamid.errors import StreamidError
-from streamid.formats.c37118.configuration import (
-    FLOAT_FREQUENCY,
-    FLOAT_PHASORS,
-    POLAR,
-    Channel,
-    Configuration,
-    Pmu,
-    encode,
-)
 from streamid.formats.c37118.frames import Command, Frame, Kind, Splitter
-from streamid_sim.delivery import Timed, channel_names, polar
-from streamid_sim.feed import Block
+from streamid_sim.delivery import Timed
 from streamid_sim.kafka import Pace
+from streamid_sim.raw import Concentrator
 
-IDCODE = 1
-_TIME_BASE = 1_000_000
 _SLOWEST_CLIENT = 1 << 24  # bytes behind, after which it is hung up on
 
 
-class Concentrator:
-    def __init__(self, nodes: Sequence[str], three_phase: bool, rate: float) -> None:
-        names = (name.rpartition(".")[::2] for name in channel_names(nodes, three_phase))
-        pmus = [
-            Pmu(
-                bus,
-                100 + k,
-                POLAR | FLOAT_PHASORS | FLOAT_FREQUENCY,
-                tuple(Channel(name, name[0] == "i") for _, name in own),
-            )
-            for k, (bus, own) in enumerate(groupby(names, key=lambda name: name[0]))
-        ]
-        self.configuration = Configuration(_TIME_BASE, tuple(pmus), round(rate if rate >= 1 else -1 / rate))
-
-    def describe(self, second: int, third: bool = False) -> bytes:
-        try:
-            return encode(self.configuration, IDCODE, second, third)
-        except ValueError as error:
-            raise StreamidError(f"C37.118: {error}") from None
-
-    def frames(self, blocks: Iterable[Block]) -> Iterator[list[Timed]]:
-        ends = np.cumsum([2 * len(pmu.phasors) for pmu in self.configuration.pmus])[:-1]
-        frequency = struct.pack(">ff", 50, 0)
-        for block in blocks:
-            values = (polar(block) * [1, np.pi / 180]).reshape(len(block.t), -1).astype(">f4")
-            batch = []
-            for t, row in zip(block.t.tolist(), values, strict=True):
-                body = b"".join(b"\0\0" + part.tobytes() + frequency for part in np.split(row, ends))
-                second, fraction = divmod(round(t * _TIME_BASE), _TIME_BASE)
-                batch.append((t, Frame(Kind.DATA, IDCODE, body, second, fraction).encode()))
-            yield batch
+def answer(concentrator: Concentrator, request: int, second: int) -> bytes:
+    """The frames that a command asks for, if it asks for any."""
+    match request:
+        case Command.SEND_HEADER:
+            text = f"streamid simulator: a concentrator of {len(concentrator.configuration.pmus)} PMUs"
+            return Frame(Kind.HEADER, concentrator.idcode, text.encode(), second).encode()
+        case Command.SEND_CFG1:  # It sends all that it is capable of.
+            return replace(Frame.decode(concentrator.describe(second)), kind=Kind.CFG1).encode()
+        case Command.SEND_CFG2 | Command.SEND_CFG3:
+            return concentrator.describe(second, third=request == Command.SEND_CFG3)
+    return b""
 
 
-async def serve(concentrator: Concentrator, host: str, port: int, batches: Iterator[list[Timed]], pace: Pace) -> None:
-    """Answer commands over TCP and UDP. The feed begins when the first client starts it, and waits for nobody."""
+async def serve(
+    concentrator: Concentrator,
+    host: str,
+    port: int,
+    batches: Iterator[list[Timed]],
+    pace: Pace,
+    data_to: tuple[str, int] | None = None,
+) -> None:
+    """Answer commands over TCP and UDP. The feed begins when the first client starts it, and waits for nobody.
+
+    Data go back the way that the command came, or else over UDP to `data_to`.
+    """
     listeners: dict[object, Callable[[bytes], None]] = {}
     begun, loop = asyncio.Event(), asyncio.get_running_loop()
 
     def obey(client: object, frames: list[Frame], send: Callable[[bytes], None]) -> None:
-        for frame in (frame for frame in frames if frame.kind == Kind.COMMAND and frame.idcode == IDCODE):
+        for frame in (frame for frame in frames if frame.kind == Kind.COMMAND and frame.idcode == concentrator.idcode):
             what = int.from_bytes(frame.body[:2])
-            if what in (Command.SEND_CFG2, Command.SEND_CFG3):
-                send(concentrator.describe(frame.second, what == Command.SEND_CFG3))
-            elif what == Command.START:
-                listeners[client] = send
+            if what == Command.START:
+                listeners[data_to or client] = outlet.sendto if data_to else send
                 begun.set()
             elif what == Command.STOP:
-                listeners.pop(client, None)
+                listeners.pop(data_to or client, None)
+            try:
+                for reply in Splitter().split(answer(concentrator, what, frame.second)):
+                    send(reply)
+            except StreamidError as error:
+                print(f"{error}: ask for CFG-3", flush=True)
 
     class Stream(asyncio.Protocol):
         def connection_made(self, transport: Any) -> None:
@@ -106,7 +85,13 @@ async def serve(concentrator: Concentrator, host: str, port: int, batches: Itera
         except OSError as error:
             raise StreamidError(f"--pmu: cannot listen on {host}:{port}: {error.strerror}") from None
         stack.callback(udp.close)
-        print(f"A concentrator with ID code {IDCODE} is waiting on {host}:{port}, TCP and UDP", flush=True)
+        if data_to:
+            try:
+                outlet, _ = await loop.create_datagram_endpoint(asyncio.DatagramProtocol, remote_addr=data_to)
+            except OSError as error:
+                raise StreamidError(f"--pmu-data: cannot send to {data_to[0]}: {error.strerror}") from None
+            stack.callback(outlet.close)
+        print(f"A concentrator with ID code {concentrator.idcode} is waiting on {host}:{port}, TCP and UDP", flush=True)
         await begun.wait()
         while (batch := await asyncio.to_thread(next, batches, None)) is not None:
             for due, frame in batch:

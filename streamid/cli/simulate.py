@@ -30,7 +30,12 @@ if TYPE_CHECKING:
     from streamid_sim.delivery import Timed
     from streamid_sim.feed import Block
     from streamid_sim.outdoors import Outdoors
-    from streamid_sim.pmu import Concentrator
+    from streamid_sim.raw import Concentrator
+
+
+class Format(StrEnum):
+    json = "json"
+    c37118 = "c37118"
 
 
 class Profile(StrEnum):
@@ -68,6 +73,8 @@ def simulate(
     bootstrap: Annotated[str | None, Option(help="Write to Kafka at HOST:PORT.")] = None,
     config: Annotated[Path | None, Option(help="Write to the broker and input topic of this configuration.")] = None,
     pmu: Annotated[str | None, Option(help="Act as a C37.118.2 concentrator at HOST:PORT.")] = None,
+    pmu_data: Annotated[str | None, Option(help="With --pmu, send the data over UDP to HOST:PORT.")] = None,
+    format: Annotated[Format, Option(help="To Kafka: JSON messages, or raw C37.118.2 frames.")] = Format.json,
     topic: Annotated[str, Option(help="The topic, with --bootstrap.")] = "phasors",
     feeder: Annotated[str | None, Option(help="The messages' key. Default: the network's or file's name.")] = None,
     truth: Annotated[Path | None, Option(help="Where to write the true Y. Default: NAME.truth.json.")] = None,
@@ -116,10 +123,15 @@ def simulate(
     """Simulate the μPMUs of a pandapower or OpenDSS network, or replay a recording."""
     if [out, bootstrap, config, pmu].count(None) != 3:
         raise StreamidError("expected one place to write to: --out, --bootstrap, --config or --pmu")
+    if pmu_data and not pmu:
+        raise StreamidError("--pmu-data: expected --pmu too, where the commands arrive")
+    if format == Format.c37118 and out and out.suffix.lower() != ".c37":
+        raise StreamidError(f"--out: expected a name that ends in .c37 for --format c37118, got {quoted(out.name)}")
+    addresses = [split_address(flag, text) for flag, text in (("--pmu", pmu), ("--pmu-data", pmu_data)) if text]
     kafka, factor = _broker(bootstrap, topic, config), _speed(speed)
     name = feeder or Path(replay or network).stem
     if replay:
-        _replay(replay, kafka, name, factor)
+        _replay(replay, kafka, name, factor, format)
         return
     if out:
         check_output(out, [Path(network)])
@@ -134,12 +146,11 @@ def simulate(
     seconds = _span("--duration", duration, 0.001) if duration else math.inf
 
     from streamid.planning.opendss import read_script
-    from streamid_sim import files
+    from streamid_sim import files, raw
     from streamid_sim.configuration import feeder_section
     from streamid_sim.delivery import Delivery, messages
     from streamid_sim.feed import Conditions, Feed, outdoor_conditions
     from streamid_sim.opendss import grid_of
-    from streamid_sim.pmu import Concentrator
     from streamid_sim.scenario import load_scenario
     from streamid_sim.three_phase import unbalanced
 
@@ -210,10 +221,12 @@ def simulate(
         blocks = _with_progress(feed.blocks(seconds), conditions.start, seconds)
         if not out or feed.through or is_script:
             print("For the daemon:", "", feeder_section(name, feed), "", sep="\n", flush=True)
+        frame_rate = 1 / period if period else rate
         if form == ".c37":
-            _as_concentrator(
-                Concentrator(feed.buses, delivery.three_phase, 1 / period if period else rate), blocks, out, pmu, factor
-            )
+            concentrator = raw.Concentrator(feed.buses, delivery.three_phase, frame_rate)
+            _as_concentrator(concentrator, blocks, out, addresses, factor)
+        elif format == Format.c37118:
+            _send(kafka, name, raw.values(blocks, feed.buses, delivery, seed, frame_rate), factor)
         elif not out:
             _send(kafka, name, messages(blocks, feed.buses, delivery, seed), factor)
         elif form == ".csv":
@@ -261,25 +274,29 @@ def _buses(text: str) -> int | tuple[str, ...]:
 
 
 def _as_concentrator(
-    concentrator: "Concentrator", blocks: Iterator["Block"], out: Path | None, address: str | None, speed: float
+    concentrator: "Concentrator",
+    blocks: Iterator["Block"],
+    out: Path | None,
+    addresses: list[tuple[str, int]],
+    speed: float,
 ) -> None:
     from streamid_sim.kafka import Pace
     from streamid_sim.pmu import serve
 
-    description, batches = concentrator.describe(0), concentrator.frames(blocks)
-    if address:
-        asyncio.run(serve(concentrator, *split_address("--pmu", address), batches, Pace(speed)))
+    description, batches = b"".join(concentrator.introduction()), concentrator.frames(blocks)
+    if addresses:
+        asyncio.run(serve(concentrator, *addresses[0], batches, Pace(speed), *addresses[1:]))
     elif out:
         with out.open("wb") as stream:
             stream.write(description)
             stream.writelines(frame for batch in batches for _, frame in batch)
 
 
-def _replay(path: Path, kafka: KafkaConfig | None, feeder: str, speed: float) -> None:
-    from streamid_sim.files import replay
+def _replay(path: Path, kafka: KafkaConfig | None, feeder: str, speed: float, form: Format) -> None:
+    from streamid_sim.files import replay, replay_frames
 
     drops = Drops()
-    _send(kafka, feeder, replay(path, drops), speed)
+    _send(kafka, feeder, (replay_frames if form == Format.c37118 else replay)(path, drops), speed)
     for reason in drops.counts:
         print(f"Dropped {drops.describe(reason)}")
 

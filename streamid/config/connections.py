@@ -65,11 +65,18 @@ class HttpConfig(Section, frozen=True, kw_only=True):
 class DeviceConfig(Section, frozen=True, kw_only=True):
     address: str
     feeder: str
-    protocol: Literal["tcp", "udp", "udp-listen"] = "tcp"
+    protocol: Literal["tcp", "udp", "tcp-udp", "udp-listen"] = "tcp"
+    listen: str | None = None
+    format: Literal["json", "c37118"] = "json"
     idcode: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 1
     configuration_frame: Literal[2, 3] = 2
     timeout: Duration = Duration(10)
 
     def __post_init__(self) -> None:
         split_address("address", self.address)
+        if self.listen is not None:
+            split_address("listen", self.listen)
+            require(self.protocol == "tcp-udp", "protocol", '"tcp-udp", since listen is set')
+        elif self.protocol == "tcp-udp":
+            require(False, "listen", "the HOST:PORT to which the device sends its data over UDP")
         require(self.timeout >= 1, "timeout", "at least 1s")

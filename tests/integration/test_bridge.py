@@ -1,20 +1,35 @@
 """Simulated PMUs, the bridge, Kafka and the daemon together."""
 
+import asyncio
 import json
+import logging
+import math
+import queue
 import select
 import socket
 import threading
-from contextlib import contextmanager, suppress
+import time
+from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
 
-from streamid.config import load_config
-from streamid_sim.pmu import Concentrator
+from streamid.cli.bridge import bridge
+from streamid.cli.simulate import Format, simulate
+from streamid.config import DeviceConfig, load_config, parse_section
+from streamid.errors import StreamidError
+from streamid.formats.c37118.frames import Splitter
+from streamid.formats.values import channels_in
+from streamid.service.devices import follow
+from streamid_sim.kafka import Pace
+from streamid_sim.pmu import serve
 from streamid_sim.processes import child, free_port
-from support.feeds import START, error, feed, grid, matrix
+from streamid_sim.raw import Concentrator
+from support.feeds import DAY, START, dropped, error, fed, feed, grid, matrix
 from support.programs import STREAMID, Daemon, streamid, toml, until
 
 BUSES = grid((6, 0)).buses
+HOST = "127.0.0.1"
+CONCENTRATOR = Concentrator(BUSES, False, 50)
 
 
 @contextmanager
@@ -42,69 +57,162 @@ def relay(target):
             thread.join()
 
 
-def start_bridge(tmp_path, topics, **device):
-    tables = {
-        "kafka": topics.settings(),
-        "feeders.north": {"buses": BUSES},
-        "devices.pdc": {"feeder": "north", **device},
-    }
+@contextmanager
+def concentrator(data_to=None):
+    """Its port, and the queue of the batches that it sends once a client has started it."""
+    port, batches, loop = free_port(), queue.Queue(), asyncio.new_event_loop()
+    task = loop.create_task(serve(CONCENTRATOR, HOST, port, iter(batches.get, None), Pace(math.inf), data_to))
+    (thread := threading.Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])).start()
+
+    def listens():
+        with socket.socket() as probe:
+            return probe.connect_ex((HOST, port)) == 0
+
+    try:
+        until(listens)
+        yield port, batches
+    finally:
+        batches.put(None)
+        loop.call_soon_threadsafe(task.cancel)
+        thread.join()
+        loop.close()
+
+
+def write_config(tmp_path, topics, devices):
+    tables = {"kafka": topics.settings()}
+    for name, device in devices.items():
+        tables |= {f"feeders.{name}": {"buses": BUSES}, f"devices.{name}": {"feeder": name, **device}}
     (tmp_path / "bridge.toml").write_text(toml(tables))
-    return child([*STREAMID, "bridge", "--config", str(tmp_path / "bridge.toml")], tmp_path / "bridge.log")
+    return tmp_path / "bridge.toml"
 
 
-@pytest.mark.parametrize("protocol", ["tcp", "udp"])
-def test_from_the_pmus_to_y_through_a_dropped_connection(tmp_path, topics, protocol):
-    port, truth = free_port(), tmp_path / "y.json"
-    simulator = [
-        *STREAMID,
-        "simulate",
-        "--network",
-        "overhead-6",
-        "--every",
-        "60s",
-        "--speed",
-        "6000",
-        "--truth",
-        str(truth),
-    ]
-    with (
-        child([*simulator, "--pmu", f"127.0.0.1:{port}"], tmp_path / "pmu.log"),
-        relay(port) as (middle, cut),
-        Daemon(tmp_path, topics.create_input(), {"north": {"buses": BUSES}}) as daemon,
-        start_bridge(
-            tmp_path,
-            topics,
-            address=f"127.0.0.1:{middle if protocol == 'tcp' else port}",
-            protocol=protocol,
-            configuration_frame=2 + (protocol == "udp"),
-        ) as bridge,
-    ):
-        daemon.wait(lambda: daemon.estimate("north")["windows"] > 100)
-        cut.set()
-        daemon.wait(lambda: (tmp_path / "bridge.log").read_text().count("connected") == 1 + (protocol == "tcp"))
-        before = daemon.estimate("north")["windows"]
-        daemon.wait(lambda: daemon.estimate("north")["windows"] > before + 300)
-        result, known = daemon.estimate("north"), json.loads(truth.read_text())
-    assert (result["status"], result["events"], bridge.returncode) == ("ok", [], 0)
-    assert error(matrix(result), matrix({"nodes": BUSES, "estimates": {"y": known}}, "y")) < 0.01
+def start_bridge(tmp_path, topics, **devices):
+    config = write_config(tmp_path, topics, devices)
+    return child([*STREAMID, "bridge", "--config", str(config)], tmp_path / "bridge.log", grace=60)
 
-    said = streamid("init", "--bootstrap", topics.bootstrap, "--topic", topics.input, cwd=tmp_path).stdout
-    assert "b5.i" in said
+
+def test_from_the_pmus_to_y_through_a_dropped_connection(tmp_path, topics):
+    """The concentrators send no faster than the daemon reads, so a slow machine only takes longer."""
+    source, listen = feed((6, 0), every=60), free_port()
+    frames = [frame for batch in CONCENTRATOR.frames(source.blocks(DAY / 2)) for frame in batch]
+    with ExitStack() as stack:
+        servers = {
+            name: stack.enter_context(concentrator((HOST, listen) if name == "mixed" else None))
+            for name in ("north", "udp", "mixed")
+        }
+        middle, cut = stack.enter_context(relay(servers["north"][0]))
+        devices = {name: {"address": f"{HOST}:{port}", "timeout": "5m"} for name, (port, _) in servers.items()}
+        devices["north"] |= {"address": f"{HOST}:{middle}"}
+        devices["udp"] |= {"protocol": "udp", "configuration_frame": 3, "format": "c37118"}
+        devices["mixed"] |= {"protocol": "tcp-udp", "listen": f"{HOST}:{listen}", "format": "c37118"}
+        process = stack.enter_context(start_bridge(tmp_path, topics.create_input(), **devices))
+        daemon = stack.enter_context(Daemon(tmp_path, topics, {name: {"buses": BUSES} for name in devices}))
+
+        def send(name, first, end):
+            """Frames that get lost are sent again, which the daemon takes as repeats."""
+            again = 0
+
+            def arrived():
+                nonlocal again
+                if time.monotonic() > again:
+                    servers[name][1].put(frames[first:end])
+                    again = time.monotonic() + 2
+                return (daemon.metric("window_end_timestamp_seconds", feeder=name) or 0) >= START + 60 * (end - 2)
+
+            daemon.wait(arrived, 120)
+
+        for first in range(0, 600, 100):
+            if first == 200:
+                cut.set()
+                daemon.wait(lambda: (tmp_path / "bridge.log").read_text().count("north: connected") == 2)
+            for name in servers:
+                send(name, first, first + 100)
+        daemon.wait(lambda: all(daemon.estimate(name)["t_end"] >= START + 60 * 585 for name in servers), 120)
+        results = [daemon.estimate(name) for name in servers]
+    assert process.returncode == 0
+    for result in results:
+        assert (result["status"], result["events"]) == ("ok", [])
+        assert error(matrix(result), source.y) < 0.01
+    first_bytes = {(record.key, record.value[:1]) for record in topics.records(topics.input)}
+    assert first_bytes == {(b"north", b"{"), (b"udp", b"\xaa"), (b"mixed", b"\xaa")}
+
+    arguments = "--bootstrap", topics.bootstrap, "--topic", topics.input, "--feeder", "north"
+    assert "b5.i" in streamid("init", *arguments, cwd=tmp_path).stdout
     assert list(load_config(tmp_path / "streamid.toml").feeders["north"].buses) == BUSES
 
 
+FRAMES = [frame for _, frame in next(CONCENTRATOR.frames(feed((6, 0)).blocks(0.1)))]
+
+
 def test_a_device_that_sends_unasked(tmp_path, topics):
-    source, port = feed((6, 0)), free_port()
-    concentrator = Concentrator(BUSES, False, 50)
-    frames = [frame for _, frame in next(concentrator.frames(source.blocks(0.1)))]
+    port = free_port()
     with (
-        start_bridge(tmp_path, topics.create_input(), address=f"127.0.0.1:{port}", protocol="udp-listen"),
+        start_bridge(tmp_path, topics.create_input(), north={"address": f"{HOST}:{port}", "protocol": "udp-listen"}),
         socket.socket(type=socket.SOCK_DGRAM) as pmu,
     ):
 
         def arrived():
-            for frame in (*frames, concentrator.describe(START)):
-                pmu.sendto(frame, ("127.0.0.1", port))
+            for frame in (*FRAMES, CONCENTRATOR.describe(START)):
+                pmu.sendto(frame, (HOST, port))
             return topics.records(topics.input)
 
         assert list(json.loads(until(arrived)[0].value)["phasors"]) == ["b0.v", "b0.i"]
+
+
+async def warning_of(caplog, advice, meanwhile=lambda: None, **settings):
+    """Follow a device until the log gives this advice."""
+    device = parse_section(DeviceConfig, {"feeder": "north", "timeout": "1s", **settings})
+    caplog.set_level(logging.WARNING)
+    task, deadline = asyncio.create_task(follow("pdc", device, pytest.fail)), time.monotonic() + 60
+    while advice not in caplog.text and not task.done() and time.monotonic() < deadline:
+        meanwhile()
+        await asyncio.sleep(0.05)
+    task.cancel()
+    await asyncio.wait([task])
+    assert advice in caplog.text
+
+
+async def test_the_log_names_a_wrong_idcode_and_data_that_go_elsewhere(caplog):
+    with concentrator() as (port, _):
+        address, listen = f"{HOST}:{port}", f"{HOST}:{free_port()}"
+        await asyncio.gather(
+            warning_of(caplog, "CFG-2 with ID code 5 had no answer", address=address, idcode=5),
+            warning_of(caplog, f"its data over UDP to {listen}", address=address, protocol="tcp-udp", listen=listen),
+        )
+
+
+async def test_the_log_names_what_an_unasked_stream_lacks(caplog):
+    port = free_port()
+    with socket.socket(type=socket.SOCK_DGRAM) as pmu:
+        await asyncio.gather(
+            warning_of(caplog, "nothing has arrived", address=f"{HOST}:{free_port()}", protocol="udp-listen"),
+            warning_of(
+                caplog,
+                "ID code 1 wait for a configuration frame: set the device to send CFG-2",
+                lambda: pmu.sendto(FRAMES[0], (HOST, port)),
+                address=f"{HOST}:{port}",
+                protocol="udp-listen",
+            ),
+        )
+
+
+def test_two_devices_of_a_feeder_cannot_send_frames_under_one_idcode(tmp_path, topics):
+    device = {"address": f"{HOST}:{free_port()}", "feeder": "north", "format": "c37118"}
+    with pytest.raises(StreamidError, match=r"devices\.south\.idcode: 'north' has the ID code 1 too"):
+        bridge(write_config(tmp_path, topics, {"north": device, "south": device}))
+
+
+def test_the_simulator_sends_frames_and_replays_a_capture_as_it_is(tmp_path, topics):
+    settings = {"network": "overhead-6", "duration": "2s", "truth": tmp_path / "y.json"}
+    kafka = {"bootstrap": topics.bootstrap, "topic": topics.input, "speed": "max", "format": Format.c37118}
+    topics.create_input()
+    simulate(**settings, out=tmp_path / "feed.c37")
+    simulate(replay=tmp_path / "feed.c37", feeder="replayed", **kafka)
+    simulate(**settings, feeder="simulated", **kafka)
+    records = topics.records(topics.input)
+    replayed, simulated = ([r.value for r in records if r.key == key] for key in (b"replayed", b"simulated"))
+    description, *frames = Splitter().split((tmp_path / "feed.c37").read_bytes())
+    assert replayed == [description, *frames[:50], description, *frames[50:]]
+    assert list(channels_in(simulated)) == list(channels_in(replayed))
+    feeder = fed(BUSES, simulated)
+    assert (feeder.progress().messages, dropped(feeder)) == (600, {})

@@ -1,8 +1,8 @@
 """The check word of a frame: CRC-CCITT, with the generator g(x) = x¹⁶ + x¹² + x⁵ + 1 and all ones to start with."""
 
 from binascii import crc_hqx
-from collections import defaultdict
 from collections.abc import Sequence
+from itertools import compress, repeat
 
 import numpy as np
 
@@ -21,15 +21,15 @@ def is_intact(frame: bytes) -> bool:
 
 def damaged(frames: Sequence[bytes]) -> list[int]:
     """The positions of the frames that are not intact. Many long frames of one size are checked as an array."""
-    by_size, found = defaultdict[int, list[int]](list), list[int]()
-    for k, size in enumerate(map(len, frames)):
-        by_size[size].append(k)
-    for size, positions in by_size.items():
-        if len(positions) * (size - 8 * _FOLDED_WORDS) < _WORTH_FOLDING:
-            found += [k for k in positions if crc_hqx(frames[k], _START)]
+    sizes = np.fromiter(map(len, frames), int, len(frames))
+    found = list[int]()
+    for size in np.unique(sizes).tolist():
+        positions = np.flatnonzero(sizes == size).tolist()
+        alike = [frames[k] for k in positions]
+        if len(alike) * (size - 8 * _FOLDED_WORDS) < _WORTH_FOLDING:
+            found += compress(positions, map(crc_hqx, alike, repeat(_START)))
         else:
-            short = _folded([frames[k] for k in positions])
-            found += [k for k, rest in zip(positions, short, strict=True) if crc_hqx(rest, 0)]
+            found += compress(positions, map(crc_hqx, _folded(alike), repeat(0)))
     return found
 
 

@@ -1,6 +1,6 @@
 """The numbers in data frames, read many frames at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -37,7 +37,10 @@ class Layout:
         self.frames = tuple(frames)  # that gave the configuration
         self.size = ENVELOPE_SIZE + configuration.size
         self._starts = list(accumulate((pmu.size for pmu in configuration.pmus), initial=HEADER_SIZE))[:-1]
-        self.high_stat_bytes = itemgetter(*self._starts, 0)  # and SYNC, so that one PMU gives a tuple too
+        # From a data frame, the high byte of each PMU's STAT. Where the PMUs are alike, a slice is much the quicker.
+        self.high_stat_bytes: Callable[[bytes], Sequence[int]] = itemgetter(*self._starts)
+        if len({pmu.size for pmu in configuration.pmus}) == 1:
+            self.high_stat_bytes = itemgetter(slice(HEADER_SIZE, -2, configuration.pmus[0].size))
 
     @cached_property
     def names(self) -> list[str]:

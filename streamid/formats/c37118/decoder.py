@@ -1,9 +1,8 @@
 """Data frames as a feeder's arrays, or as JSON messages."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import compress, groupby, pairwise
-from operator import itemgetter
+from collections.abc import Sequence
+from itertools import chain, compress, pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,9 +29,7 @@ class ArrayDecoder:
 
     def decode(self, described: Sequence[Described]) -> Frames:
         """One message for each data frame, in order. It is empty if nothing in the frame can be used."""
-        groups = defaultdict[Layout, list[int]](list)
-        for k, (_, layout, _) in enumerate(described):
-            groups[layout].append(k)
+        groups = _by_layout(described)
         parts = [self._decode(layout, [described[k][2] for k in own]) for layout, own in groups.items()]
         return Frames.merge(parts, list(groups.values()))
 
@@ -42,14 +39,14 @@ class ArrayDecoder:
             self._channels[layout] = channel
         read, drops = layout.read(frames), self._drops
         flagged = read.alive & (read.stat & BAD_STAT != 0)
-        if count := np.count_nonzero(flagged):
+        if count := int(np.count_nonzero(flagged)):
             row, pmu = np.argwhere(flagged)[0]
             drops.add(Drop.STAT, count, f"0x{read.stat[row, pmu]:04x} on {quoted(layout.configuration.names[pmu][0])}")
-        drops.add(Drop.EMPTY, len(frames) - np.count_nonzero(read.alive.any(axis=1)))
+        drops.add(Drop.EMPTY, len(frames) - int(read.alive.any(axis=1).sum()))
         sent = read.present & (read.alive & ~flagged).take(layout.owner, axis=1)
         if (channel < 0).any() and (unknown := sent & (channel < 0)).any():
             example = quoted(layout.names[unknown.any(axis=0).argmax()])
-            drops.add(Drop.UNKNOWN_CHANNEL, np.count_nonzero(unknown), example)
+            drops.add(Drop.UNKNOWN_CHANNEL, int(unknown.sum()), example)
             sent &= ~unknown
         magnitude, radians = read.magnitude, read.radians
         usable = sent & (magnitude >= 0) & (magnitude <= LARGEST_MAGNITUDE) & (np.abs(radians) < _LARGEST_RADIANS)
@@ -63,17 +60,29 @@ class ArrayDecoder:
         return Frames(read.t, usable.sum(axis=1), channels, rectangular(magnitude[usable], radians[usable]))
 
 
-def as_messages(described: Sequence[Described]) -> Iterator[Message]:
-    """One message for each PMU that is alive, and each instant."""
-    for layout, run in groupby(described, itemgetter(1)):
-        read = layout.read([frame for *_, frame in run])
+def as_messages(described: Sequence[Described]) -> list[list[Message]]:
+    """For each data frame, one message for each PMU that is alive."""
+    messages = [list[Message]() for _ in described]
+    for layout, own in _by_layout(described).items():
+        read = layout.read([described[k][2] for k in own])
         ends = np.searchsorted(layout.owner, np.arange(read.stat.shape[1] + 1)).tolist()
         spans = [slice(*span) for span in pairwise(ends)]
         arrays = read.t, read.stat, read.alive, read.present, read.magnitude, np.degrees(read.radians)
-        for t, stats, alive, present, magnitude, degrees in zip(*(each.tolist() for each in arrays), strict=True):
-            phasors = list(zip(layout.names, zip(magnitude, degrees, strict=True), strict=True))
-            for span, stat in compress(zip(spans, stats, strict=True), alive):
-                yield Message(t, dict(compress(phasors[span], present[span])), stat)
+        for k, t, stats, alive, present, *polar in zip(own, *(each.tolist() for each in arrays), strict=True):
+            phasors = list(zip(layout.names, zip(*polar, strict=True), strict=True))
+            messages[k] = [
+                Message(t, dict(compress(phasors[span], present[span])), stat)
+                for span, stat in compress(zip(spans, stats, strict=True), alive)
+            ]
+    return messages
+
+
+def _by_layout(described: Sequence[Described]) -> dict[Layout, list[int]]:
+    """The positions of the frames that can be read together."""
+    groups = defaultdict[Layout, list[int]](list)
+    for k, (_, layout, _) in enumerate(described):
+        groups[layout].append(k)
+    return groups
 
 
 class Decoder:
@@ -91,12 +100,8 @@ class Decoder:
     def configured(self) -> bool:
         return bool(self._streams.configured)
 
-    @property
-    def wants_configuration(self) -> bool:
-        return not self.configured or bool(self._streams.waiting)
-
     def feed(self, data: bytes, final: bool = False) -> list[Message]:
-        return list(as_messages(self._streams.feed(self._splitter.split(data, final))))
+        return list(chain.from_iterable(as_messages(self._streams.feed(self._splitter.split(data, final)))))
 
     def finish(self) -> list[Message]:
         """The bytes have ended. Data frames that still wait for a configuration are dropped."""

@@ -4,6 +4,7 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from operator import itemgetter
 from typing import Self
 
 from streamid.formats.c37118 import crc
@@ -96,22 +97,29 @@ def split_all(values: Sequence[bytes], drops: Drops) -> tuple[list[bytes], list[
     It finds what a `Splitter` would. Values are cut by their frames' sizes and checked together, and only those that
     turn out to be damaged are searched.
     """
-    frames, origins, suspects = list[bytes](), list[int](), set[int]()
-    for k, value in enumerate(values):
-        at, end = 0, len(value)
-        while at < end and 0 < (size := _size_at(value, at)) <= end - at:
-            frames.append(value[at : at + size])
-            origins.append(k)
-            at += size
-        if at < end:
-            suspects.add(k)
+    frames, origins, suspects = list(values), list(range(len(values))), set[int]()
+    if not _are_single_frames(values):
+        frames, origins = [], []
+        for k, value in enumerate(values):
+            at, end = 0, len(value)
+            while at < end and 0 < (size := _size_at(value, at)) <= end - at:
+                frames.append(value[at : at + size])
+                origins.append(k)
+                at += size
+            if at < end:
+                suspects.add(k)
     suspects.update(origins[k] for k in crc.damaged(frames))
     if not suspects:
         return frames, origins
     found = [(frame, k) for frame, k in zip(frames, origins, strict=True) if k not in suspects]
     found += [(frame, k) for k in suspects for frame in Splitter(drops).split(values[k], final=True)]
-    found.sort(key=lambda each: each[1])
+    found.sort(key=itemgetter(1))
     return [frame for frame, _ in found], [k for _, k in found]
+
+
+def _are_single_frames(values: Sequence[bytes]) -> bool:
+    shapes = set(zip(map(itemgetter(slice(4)), values), map(len, values), strict=True))
+    return all(_size_at(head, 0) == size > 0 for head, size in shapes)
 
 
 def _size_at(data: bytes, at: int) -> int:

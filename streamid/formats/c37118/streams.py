@@ -51,7 +51,7 @@ class _Stream:
     layout: Layout | None = None
     fragments: list[bytes] = field(default_factory=list)  # of a CFG-3 that is not whole yet
     change: _Change = field(default_factory=_Change)
-    observed: tuple[int, ...] = ()  # by `change`, last; the same again would tell it nothing
+    observed: Sequence[int] = ()  # by `change`, last; the same again would tell it nothing
 
     @property
     def frames(self) -> list[bytes]:
@@ -81,7 +81,7 @@ class Streams:
                 if kind in (Kind.CFG2, Kind.CFG3):
                     described += [(k, *each) for each in self._configure(frame)]
                 continue
-            stream = self._streams.get(idcode_of(frame))
+            stream = self._streams.get(frame[4] << 8 | frame[5])  # the ID code
             if stream and (layout := stream.layout) and len(frame) == layout.size:
                 if (stat := layout.high_stat_bytes(frame)) != stream.observed:
                     stream.change.observe(stat)
@@ -121,7 +121,7 @@ class Streams:
     def _configure(self, frame: bytes) -> list[tuple[Layout, bytes]]:
         idcode = idcode_of(frame)
         stream = self._streams.get(idcode) or _Stream()
-        old, fragments = stream.layout, stream.fragments
+        old = stream.layout
         try:
             whole = _assemble(stream, frame)
             if whole and not (old and _bodies(old.frames) == _bodies(whole)):
@@ -133,7 +133,7 @@ class Streams:
             return []
         self._streams.pop(idcode, None)
         self._streams[idcode] = stream
-        if stream.layout is not old or len(stream.fragments) > len(fragments):
+        if stream.layout is not old or not whole:
             self._forget_oldest()
         if not (layout := stream.layout) or not whole:
             return []
