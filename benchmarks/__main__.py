@@ -6,7 +6,7 @@ import logging
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as in the product; it has to be set before numpy is loaded
-NAMES = ("outdoors", "sparse", "three_phase", "events", "year", "refined", "paper", "fit_speed", "speed")
+NAMES = ("outdoors", "sparse", "three_phase", "events", "year", "refined", "paper", "fit_speed", "speed", "long_run")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,61 +1,61 @@
-"""The daemon on Apache Kafka: how fast it catches up, how soon it answers, and how much memory it takes."""
+"""How fast the daemon catches up on Apache Kafka, beside a bare consumer on the same topic."""
 
 import asyncio
 import json
-import math
 import subprocess
 import sys
-import tempfile
 import time
 import uuid
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
 from aiokafka import AIOKafkaConsumer
-from aiokafka.partitioner import DefaultPartitioner
 
-from benchmarks.common import DAY, table, write_section
-from streamid.config import KafkaConfig
+from benchmarks.broker import SHAPES, Daemon, Topics, grid, megabytes, names_for, produce, running_broker
+from benchmarks.common import table, write_section
+from streamid_sim import raw
 from streamid_sim.delivery import Delivery, messages
-from streamid_sim.feed import Conditions, Feed, outdoor_conditions
-from streamid_sim.kafka import Pace, send
-from streamid_sim.networks import load_network, to_grid
-from streamid_sim.outdoors import OUTDOORS
+from streamid_sim.feed import Conditions, Feed
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support.brokers import ApacheKafka
-from support.programs import Daemon, Topics
-
-SHAPES = {
-    "1 feeder of 33 buses": (1, "ieee33"),
-    "10 feeders of 33 buses": (10, "ieee33"),
-    "1 feeder of 330 buses": (1, "overhead-330"),
-}
+RATE = 50
+QUIX_MESSAGES = 100_000
+ONE, TEN, LARGE = SHAPES
 
 
-@cache
-def grid(name):
-    return to_grid(load_network(name))
+class Load(NamedTuple):
+    shape: str
+    is_raw: bool
+    concentrated: bool
+    seconds: int  # of each feeder's data
+
+    @property
+    def values(self):
+        return f"{'C37.118' if self.is_raw else 'JSON'}, {'a concentrator' if self.concentrated else 'each μPMU'}"
 
 
-def names_for(count):
-    """Feeders' names that fall on two partitions in turn."""
-    names = [[], []]
-    for k in range(200):
-        names[DefaultPartitioner()(f"f{k}".encode(), [0, 1], [0, 1])].append(f"f{k}")
-    return [names[k % 2][k // 2] for k in range(count)]
+class Rate(NamedTuple):
+    """Messages for each second."""
+
+    wall: float
+    processor: float
 
 
-def produce(topics, names, batches):
-    """Every feeder gets the same messages, a batch at a time in turn."""
-    kafka, total = KafkaConfig(bootstrap=topics.bootstrap, input_topic=topics.input), 0
-    for batch in batches:
-        for name in names:
-            total += asyncio.run(send(kafka, name, iter([batch]), Pace(math.inf)))
-    return total
+LOADS = [
+    Load(ONE, False, False, 900),
+    Load(TEN, False, False, 130),
+    Load(LARGE, False, False, 130),
+    Load(ONE, False, True, 1200),
+    Load(ONE, True, False, 600),
+    Load(ONE, True, True, 7200),
+    Load(TEN, True, True, 900),
+]
+
+
+def fill(topics, names, feed, load):
+    """Write the load to the topic, and return the number of messages."""
+    arguments = feed.blocks(load.seconds), feed.buses, Delivery(concentrated=load.concentrated), 0
+    return produce(topics, names, raw.values(*arguments, RATE) if load.is_raw else messages(*arguments))
 
 
 def bare_loop(topics, total):
@@ -64,25 +64,13 @@ def bare_loop(topics, total):
             topics.input, bootstrap_servers=topics.bootstrap, auto_offset_reset="earliest"
         ) as consumer:
             first = seen = sum(map(len, (await consumer.getmany(timeout_ms=20_000)).values()))
-            started = time.perf_counter()
+            started, used = time.perf_counter(), time.process_time()
             while seen < total:
                 seen += sum(map(len, (await consumer.getmany(timeout_ms=1000)).values()))
-            return (total - first) / (time.perf_counter() - started)
+            count = total - first
+            return Rate(count / (time.perf_counter() - started), count / (time.process_time() - used))
 
     return asyncio.run(run())
-
-
-def status(daemon, key):
-    return (
-        int(
-            next(
-                line
-                for line in Path(f"/proc/{daemon.process.pid}/status").read_text().splitlines()
-                if line.startswith(key)
-            ).split()[1]
-        )
-        / 1000
-    )
 
 
 def processor_seconds(daemon):
@@ -100,7 +88,7 @@ def wait_until_read(daemons, total, patience=1200):
 
 
 def catch_up(folder, topics, feeders, total, count=1):
-    """Messages a second of wall time and of processor time, and the peak memory."""
+    """The `Rate` of this many daemons together, and the peak memory of the first."""
     with ExitStack() as stack:
         group = {"group": uuid.uuid4().hex, "state_topic": uuid.uuid4().hex, "session_timeout": "10s"}
         daemons = [stack.enter_context(Daemon(folder, topics, feeders, **group)) for _ in range(count)]
@@ -109,92 +97,51 @@ def catch_up(folder, topics, feeders, total, count=1):
         used = sum(map(processor_seconds, daemons))
         wait_until_read(daemons, total)
         seconds, used = time.perf_counter() - started, sum(map(processor_seconds, daemons)) - used
-        return (total - first) / seconds, (total - first) / used, status(daemons[0], "VmHWM")
+        assert not any(daemon.metric("dropped_messages_total") for daemon in daemons)
+        return Rate((total - first) / seconds, (total - first) / used), megabytes(daemons[0], "VmHWM")
 
 
-def throughput(folder, bootstrap, size):
-    rows, notes = [], ""
-    for label, (count, network) in SHAPES.items():
-        feed, topics, names = Feed(grid(network), Conditions()), Topics(bootstrap).create_input(2), names_for(count)
-        total = produce(
-            topics, names, messages(feed.blocks(size / count / 50 / len(feed.buses)), feed.buses, Delivery(), 0)
-        )
-        feeders = {name: {"buses": feed.buses} for name in names}
-        bare_loop(topics, total)  # warms the broker
-        bare, (rate, per_core, peak) = bare_loop(topics, total), catch_up(folder, topics, feeders, total)
-        second = f"{catch_up(folder, topics, feeders, total, 2)[0] / rate:.2f}" if count > 1 else "-"
-        rows.append(
-            (
-                label,
-                f"{bare:,.0f}",
-                f"{rate:,.0f}",
-                f"{rate / bare:.2f}",
-                f"{per_core / 50 / len(feed.buses):.0f}",
-                second,
-                f"{peak:.0f} MB",
-            )
-        )
-        if not notes:
-            quix = [
-                sys.executable,
-                Path(__file__).with_name("quix_average.py"),
-                bootstrap,
-                topics.input,
-                "500000",
-                folder / "quix",
-            ]
-            other = json.loads(subprocess.run(quix, check=True, stdout=subprocess.PIPE).stdout)
-            notes = f"\nQuix Streams averages 500,000 of the first row's messages at {other:,.0f} a second:"
-            notes += f" streamid is {rate / other:.1f} times as fast.\n"
-    header = (
-        "load",
-        "bare loop, messages/s",
-        "daemon, messages/s",
-        "ratio",
-        "such feeders a core",
-        "gain from a second daemon",
-        "peak memory",
+def beside_quix(folder, topics, rate):
+    script = Path(__file__).with_name("quix_average.py")
+    command = [sys.executable, script, topics.bootstrap, topics.input, str(QUIX_MESSAGES), folder / "quix"]
+    other = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return (
+        f"Quix Streams averages {QUIX_MESSAGES:,} of the first row's messages at {other:,.0f} a second:"
+        f" streamid is {rate / other:.1f} times as fast."
     )
-    write_section("throughput", table(header, rows) + notes)
-
-
-def long_run(folder, bootstrap, label, days):
-    count, network = SHAPES[label]
-    feed, topics, names = (
-        Feed(grid(network), outdoor_conditions(every=60, outdoors=replace(OUTDOORS, gaps=0))),
-        Topics(bootstrap).create_input(2),
-        names_for(count),
-    )
-    rows = [
-        row
-        for batch in messages(feed.blocks(days * DAY + 3 * 3600), feed.buses, Delivery(concentrated=True), 0)
-        for row in batch
-    ]
-    memory, delays, done = [], [], 0
-
-    def advance(daemon, end):
-        nonlocal done
-        produce(topics, names, [rows[k : min(k + 5000, end)] for k in range(done, end, 5000)])
-        sent, done = time.perf_counter(), end
-        t_end = feed.conditions.start + 60 * (end - 2)
-        daemon.wait(lambda: all(each["t_end"] == t_end for each in json.loads(daemon.get("/feeders")[1])), 1800)
-        return time.perf_counter() - sent
-
-    with Daemon(folder, topics, {name: {"buses": feed.buses} for name in names}, session_timeout="10s") as daemon:
-        for day in (days // 3, 2 * days // 3, days):
-            advance(daemon, day * 1440 + 2)
-            memory.append(f"{status(daemon, 'VmRSS'):.0f}")
-        delays = [advance(daemon, done + 15) for _ in range(5)]
-        assert daemon.metric("status", status="ok") == count
-    return label, " / ".join(memory) + " MB", f"{np.median(delays):.2g} s"
 
 
 def run(quick=False):
-    with tempfile.TemporaryDirectory() as name, ApacheKafka(folder := Path(name)) as broker:
-        throughput(folder, broker.bootstrap, 1_000_000 if quick else 3_000_000)
-        days = 3 if quick else 30
-        rows = [long_run(folder, broker.bootstrap, label, days) for label in list(SHAPES)[: 1 if quick else None]]
-        write_section(
-            "long-run",
-            table(("load", f"memory after {days // 3} / {2 * days // 3} / {days} days", "delay to the estimate"), rows),
-        )
+    rows, notes, per_bus = [], [], []
+    with running_broker() as (folder, bootstrap):
+        for load in (LOADS[0], LOADS[-2]) if quick else LOADS:
+            (count, network), topics = SHAPES[load.shape], Topics(bootstrap).create_input(2)
+            feed, names = Feed(grid(network), Conditions(rate=RATE)), names_for(count)
+            total, feeders = fill(topics, names, feed, load), {n: {"buses": feed.buses} for n in names}
+            if not rows:
+                bare_loop(topics, total)  # warms the broker
+            bare, (daemon, peak) = bare_loop(topics, total), catch_up(folder, topics, feeders, total)
+            per_core = daemon.processor / total * count * load.seconds
+            per_bus.append(per_core * len(feed.buses))
+            ratios = f"{daemon.wall / bare.wall:.2f} ({daemon.processor / bare.processor:.2f})"
+            rates = f"{bare.wall:,.0f}", f"{daemon.wall:,.0f}", ratios
+            gain = f"{per_bus[-1] / per_bus[0]:.1f}"
+            rows.append((load.shape, load.values, *rates, f"{per_core:,.0f}", gain, f"{peak:.0f} MB"))
+            if load == LOADS[0] and not quick:
+                notes.append(beside_quix(folder, topics, daemon.wall))
+            if load == LOADS[1]:
+                both = catch_up(folder, topics, feeders, total, 2)[0].wall
+                notes.append(
+                    f"Two daemons read the second row's messages {both / daemon.wall:.2f} times as fast as one."
+                )
+    header = (
+        "load",
+        "messages",
+        "bare loop, messages/s",
+        "daemon, messages/s",
+        "ratio (by processor time)",
+        "such feeders a core",
+        "speed-up",
+        "peak memory",
+    )
+    write_section("throughput", table(header, rows) + "".join(f"\n{note}\n" for note in notes))
