@@ -1,11 +1,9 @@
 """Frames as the messages that arrive: lost, late, repeated, flagged, and stamped a little off."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise, repeat
 from operator import itemgetter
-from typing import Any
 
 import msgspec
 import numpy as np
@@ -15,8 +13,9 @@ from streamid.formats.messages import Message
 from streamid_sim.feed import Block
 
 Timed = tuple[float, bytes]  # when a message is due, in the data's own time, and the message
-# From the device's number, the time, the channels' names, their magnitudes and degrees (NaN if silent), and STAT
-Encode = Callable[[int, float, Sequence[str], list[list[float]], int], bytes]
+# One device's messages. From its number, its channels' names, and for each instant the time, STAT, and the magnitudes
+# and degrees, which are NaN where a channel is silent.
+Encode = Callable[[int, Sequence[str], Real, Index, Real], list[bytes]]
 
 _DATA_ERROR = 0x8000
 _encode = msgspec.json.Encoder().encode
@@ -58,9 +57,11 @@ def messages(blocks: Iterable[Block], buses: Sequence[str], delivery: Delivery, 
     return deliver(blocks, buses, delivery, seed, _as_json)
 
 
-def _as_json(_: int, t: float, names: Sequence[str], values: list[Any], stat: int) -> bytes:
-    phasors = {name: value for name, value in zip(names, values, strict=True) if not math.isnan(value[0])}
-    return _encode(Message(t, phasors, stat))
+def _as_json(_: int, names: Sequence[str], times: Real, stats: Index, values: Real) -> list[bytes]:
+    rows = [dict(zip(names, row, strict=True)) for row in values.tolist()]
+    for k, channel in np.argwhere(np.isnan(values[..., 0])).tolist():
+        del rows[k][names[channel]]
+    return list(map(_encode, map(Message, times.tolist(), rows, stats.tolist())))
 
 
 def deliver(
@@ -77,17 +78,16 @@ def deliver(
         lost, late, repeated, flagged = (
             rng.random(shape) < share for share in (delivery.loss, delivery.late, delivery.duplicates, delivery.flagged)
         )
-        stamps = np.round(block.t[:, None] + delivery.jitter * rng.uniform(-1, 1, shape), 6).tolist()
-        due = (block.t[:, None] + late * rng.uniform(0, delivery.late_by, shape)).tolist()
+        stamps = np.round(block.t[:, None] + delivery.jitter * rng.uniform(-1, 1, shape), 6)
+        due = block.t[:, None] + late * rng.uniform(0, delivery.late_by, shape)
         values = polar(block)
         values[..., 0] *= np.where(flagged, 1.05, 1)[:, owner]
         silent = np.isnan(values[..., 0])
         lost |= np.logical_and.reduceat(silent, firsts[:-1], axis=1)
-        rows, stats, copies = values.tolist(), (flagged * _DATA_ERROR).tolist(), (~lost * (1 + repeated)).tolist()
-        for k, row in enumerate(rows):
-            for d, device in enumerate(devices):
-                message = encode(d, stamps[k][d], names[device], row[device], stats[k][d])
-                waiting += [(due[k][d], message)] * copies[k][d]
+        stats, copies = flagged * _DATA_ERROR, ~lost * (1 + repeated)
+        sent = [encode(d, names[own], stamps[:, d], stats[:, d], values[:, own]) for d, own in enumerate(devices)]
+        timed = zip(due.ravel().tolist(), chain.from_iterable(zip(*sent, strict=True)), strict=True)
+        waiting += chain.from_iterable(map(repeat, timed, copies.ravel().tolist()))
         waiting.sort(key=itemgetter(0))
         end = float(block.t[-1])
         yield [message for message in waiting if message[0] <= end]

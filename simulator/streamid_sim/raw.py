@@ -1,12 +1,11 @@
 """A feed as frames of IEEE C37.118.2, with one PMU for each bus."""
 
-import struct
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
 
-from streamid.arrays import Real
+from streamid.arrays import Index, Real
 from streamid.errors import StreamidError
 from streamid.formats.c37118.configuration import (
     FLOAT_FREQUENCY,
@@ -25,7 +24,7 @@ from streamid_sim.feed import Block
 IDCODE = 1
 _FIRST_PMU_IDCODE = 100
 _TIME_BASE = 1_000_000
-_FREQUENCY = struct.pack(">ff", 50, 0)
+_FREQUENCY = np.array([50, 0], ">f4").view(np.uint8)  # and its rate of change
 
 
 class Concentrator:
@@ -61,16 +60,21 @@ class Concentrator:
         except StreamidError:
             return tuple(Splitter().split(self.describe(0, third=True)))
 
-    def frame(self, t: float, values: Real, stat: int = 0) -> bytes:
-        """From magnitudes and degrees of shape (channel, 2)."""
-        numbers, parts, at = (values * (1, np.pi / 180)).astype(">f4").tobytes(), [], 0
-        for pmu in self.configuration.pmus:
-            parts += [stat.to_bytes(2), numbers[at : (at := at + 8 * len(pmu.phasors))], _FREQUENCY]
-        return Frame(Kind.DATA, self.idcode, b"".join(parts), *divmod(round(t * _TIME_BASE), _TIME_BASE)).encode()
+    def data_frames(self, times: Real, stats: Index, values: Real) -> list[bytes]:
+        """One for each time, from magnitudes and degrees of shape (time, channel, 2)."""
+        numbers = (values * (1, np.pi / 180)).astype(">f4").reshape(len(times), 2 * values.shape[1]).view(np.uint8)
+        stat, frequency = stats.astype(">u2")[:, None].view(np.uint8), np.tile(_FREQUENCY, (len(times), 1))
+        ends = np.cumsum([pmu.phasor_size * len(pmu.phasors) for pmu in self.configuration.pmus])
+        bodies = np.hstack([part for own in np.split(numbers, ends[:-1], axis=1) for part in (stat, own, frequency)])
+        return [
+            Frame(Kind.DATA, self.idcode, body.tobytes(), *divmod(round(t * _TIME_BASE), _TIME_BASE)).encode()
+            for t, body in zip(times.tolist(), bodies, strict=True)
+        ]
 
     def frames(self, blocks: Iterable[Block]) -> Iterator[list[Timed]]:
         for block in blocks:
-            yield [(t, self.frame(t, row)) for t, row in zip(block.t.tolist(), polar(block), strict=True)]
+            frames = self.data_frames(block.t, np.zeros(len(block.t), int), polar(block))
+            yield list(zip(block.t.tolist(), frames, strict=True))
 
 
 def values(
@@ -87,10 +91,10 @@ def values(
         ]
     configurations, repeater = {device.idcode: device.introduction() for device in devices}, Repeater()
 
-    def as_frame(device: int, t: float, _: Sequence[str], numbers: list[list[float]], stat: int) -> bytes:
-        return devices[device].frame(t, np.array(numbers), stat)
+    def as_frames(device: int, _: Sequence[str], times: Real, stats: Index, numbers: Real) -> list[bytes]:
+        return devices[device].data_frames(times, stats, numbers)
 
-    for batch in deliver(blocks, nodes, delivery, seed, as_frame):
+    for batch in deliver(blocks, nodes, delivery, seed, as_frames):
         yield [
             (due, value)
             for due, frame in batch
