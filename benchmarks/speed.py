@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 from aiokafka import AIOKafkaConsumer
 
 from benchmarks.broker import SHAPES, Daemon, Topics, grid, megabytes, names_for, produce, running_broker
@@ -122,10 +123,10 @@ def run(quick=False):
                 bare_loop(topics, total)  # warms the broker
             bare, (daemon, peak) = bare_loop(topics, total), catch_up(folder, topics, feeders, total)
             per_core = daemon.processor / total * count * load.seconds
-            per_bus.append(per_core * len(feed.buses))
+            per_bus.append(np.array(daemon) / total * count * load.seconds * len(feed.buses))
             ratios = f"{daemon.wall / bare.wall:.2f} ({daemon.processor / bare.processor:.2f})"
             rates = f"{bare.wall:,.0f}", f"{daemon.wall:,.0f}", ratios
-            gain = f"{per_bus[-1] / per_bus[0]:.1f}"
+            gain = "{:.1f} ({:.1f})".format(*per_bus[-1] / per_bus[0])
             rows.append((load.shape, load.values, *rates, f"{per_core:,.0f}", gain, f"{peak:.0f} MB"))
             if load == LOADS[0] and not quick:
                 notes.append(beside_quix(folder, topics, daemon.wall))
@@ -139,7 +140,7 @@ def run(quick=False):
         "messages",
         "bare loop, messages/s",
         "daemon, messages/s",
-        "ratio (by processor time)",
+        "ratio",
         "such feeders a core",
         "speed-up",
         "peak memory",

@@ -15,16 +15,21 @@ import pytest
 
 from streamid.cli.bridge import bridge
 from streamid.cli.simulate import Format, simulate
-from streamid.config import DeviceConfig, load_config, parse_section
+from streamid.config import DeviceConfig, KafkaConfig, load_config, parse_section
 from streamid.errors import StreamidError
-from streamid.formats.c37118.frames import Splitter
+from streamid.formats.c37118.decoder import as_messages
+from streamid.formats.c37118.frames import Command, Frame, Splitter
+from streamid.formats.c37118.streams import Streams
+from streamid.formats.drops import Drops
 from streamid.formats.values import channels_in
+from streamid.service.bridge import Outbox
 from streamid.service.devices import follow
 from streamid_sim.kafka import Pace
 from streamid_sim.pmu import serve
 from streamid_sim.processes import child, free_port
 from streamid_sim.raw import Concentrator
 from support.feeds import DAY, START, dropped, error, fed, feed, grid, matrix
+from support.pmu_frames import CHANGE, SIZE, configuration, data, rescaled
 from support.programs import STREAMID, Daemon, streamid, toml, until
 
 BUSES = grid((6, 0)).buses
@@ -42,9 +47,9 @@ def relay(target):
             with suppress(OSError), server.accept()[0] as near, socket.create_connection(("127.0.0.1", target)) as far:
                 while not done.is_set() and not cut.is_set():
                     for side in select.select([near, far], [], [], 0.1)[0]:
-                        if not (data := side.recv(1000)):
+                        if not (chunk := side.recv(1000)):
                             raise ConnectionError
-                        (far if side is near else near).sendall(data)
+                        (far if side is near else near).sendall(chunk)
                 cut.clear()
 
     with socket.create_server(("127.0.0.1", 0)) as server:
@@ -194,6 +199,53 @@ async def test_the_log_names_what_an_unasked_stream_lacks(caplog):
                 protocol="udp-listen",
             ),
         )
+
+
+async def test_the_bridge_asks_again_when_stat_announces_a_change():
+    replies = [configuration(), data() + data(stat=CHANGE) + rescaled(), configuration(scale=1)]
+    commands, described, done = [], [], asyncio.Event()
+
+    async def device(reader, writer):
+        for reply in replies:
+            while (what := Frame.decode(await reader.readexactly(18)).body[1]) in commands[-1:]:
+                pass  # It asks again if the answer is slow.
+            commands.append(what)
+            writer.write(reply)
+        await done.wait()
+        writer.close()
+
+    def deliver(more):
+        described.extend(more)
+        if len(described) == 2:
+            done.set()
+
+    async with await asyncio.start_server(device, HOST, 0) as server:
+        address = f"{HOST}:{server.sockets[0].getsockname()[1]}"
+        task = asyncio.create_task(follow("pdc", DeviceConfig(address=address, feeder="north", idcode=9), deliver))
+        await asyncio.wait_for(done.wait(), 60)
+        task.cancel()
+    assert commands == [Command.SEND_CFG2, Command.START, Command.SEND_CFG2]
+    assert [messages[0].phasors["North.V1"][0] for messages in as_messages(described)] == [SIZE, SIZE]
+
+
+async def test_a_full_outbox_loses_the_oldest_frames_but_not_their_configuration(topics, monkeypatch):
+    monkeypatch.setattr("streamid.service.bridge._MOST_WAITING", 3 * len(BUSES))
+    outbox = Outbox(parse_section(KafkaConfig, topics.settings()))
+    description, device = CONCENTRATOR.describe(START), DeviceConfig(address="a:1", feeder="north", format="c37118")
+    outbox.put(device, Streams(Drops()).feed([description, *FRAMES]))
+    task = asyncio.create_task(outbox.run())
+    await asyncio.wait_for(outbox.drained(), 60)
+    task.cancel()
+    await asyncio.wait([task])
+    assert [record.value for record in topics.records(topics.input)] == [description, *FRAMES[-3:]]
+
+
+@pytest.mark.parametrize(
+    ("settings", "key"), [({"protocol": "tcp-udp"}, "listen"), ({"listen": f"{HOST}:4713"}, "protocol")]
+)
+def test_tcp_udp_and_listen_go_together(settings, key):
+    with pytest.raises(StreamidError, match=f"{key}: expected"):
+        parse_section(DeviceConfig, {"address": f"{HOST}:4712", "feeder": "north", **settings})
 
 
 def test_two_devices_of_a_feeder_cannot_send_frames_under_one_idcode(tmp_path, topics):
