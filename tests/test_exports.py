@@ -129,7 +129,7 @@ def test_a_file_for_each_device_is_known_by_its_name(tmp_path, style):
 def test_a_zone_and_a_date_order_can_be_given(tmp_path):
     zone = ZoneInfo("Europe/Zurich")
     (path := tmp_path / "feed.csv").write_text(text(time=dated("%Y-%m-%d %H:%M:%S.%f", zone)))
-    assert "no zone" in Recording([path], TimeOptions()).files[0].notes[0]
+    assert "no zone" in Recording([path], TimeOptions()).notes[0]
     check(path, zone=zone)
     path.write_text(text(time=dated("01/02/%Y %H:%M:%S.%f")))
     assert read(path, date_order="dmy")[0].t[0] - read(path, date_order="mdy")[0].t[0] == 30 * DAY

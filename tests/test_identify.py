@@ -72,7 +72,7 @@ def test_a_longer_window_and_a_row_cut_short(table, run):
 
 def test_a_result_is_written_whatever_the_status(table, run):
     assert run(table[:1])["status"] == run(table[:3])["status"] == "collecting"
-    assert "Unix seconds" in run(table[:1] + [[str(k), *row[1:]] for k, row in enumerate(table[1:])])["reasons"][0]
+    assert "Unix seconds" in run(table[:1] + [[str(YEAR * 400), *row[1:]] for row in table[1:3]])["reasons"][0]
 
 
 def test_a_configuration_picks_and_orders_the_buses(table, run, tmp_path):

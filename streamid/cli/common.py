@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime, tzinfo
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,7 +18,7 @@ from streamid.config import Config, FeederConfig, KafkaConfig
 from streamid.durations import Duration, parse_duration
 from streamid.errors import StreamidError, listed, quoted
 from streamid.formats.messages import parse_time
-from streamid.formats.times import TimeOptions
+from streamid.formats.times import TimeOptions, needs_order, parse_spelled, unix_time
 
 if TYPE_CHECKING:
     from streamid.formats.files import Recording
@@ -28,23 +30,61 @@ class DateOrder(StrEnum):
 
 
 Inputs = Annotated[
-    list[Path], typer.Argument(help="CSV, Parquet, JSON Lines or C37.118 files of one feeder.", metavar="FILE...")
+    list[Path],
+    typer.Argument(help="CSV, Parquet, JSON Lines, COMTRADE, C37.118 or pcap files of one feeder.", metavar="FILE..."),
 ]
-ZoneFlag = Annotated[str | None, typer.Option(help="The zone of times that have none, such as Europe/Zurich.")]
+ZoneFlag = Annotated[
+    str | None, typer.Option(help="The zone of times that have none, such as Europe/Zurich or +01:00.")
+]
 DateOrderFlag = Annotated[DateOrder | None, typer.Option(help="Whether 01/02/2026 has its day or its month first.")]
+StartFlag = Annotated[str | None, typer.Option(help="When elapsed times began, such as 2026-01-14T13:00:00Z.")]
+TimeBaseFlag = Annotated[int | None, typer.Option(min=1, help="The counts of a FRACSEC column in a second.")]
+RateFlag = Annotated[float | None, typer.Option(help="Rows a second, for stamps that have lost their fractions.")]
+
+_MOST_NOTES = 5
 
 
-def open_recording(files: list[Path], zone: str | None, date_order: DateOrder | None) -> "Recording":
+def time_options(
+    zone: str | None, date_order: DateOrder | None, start: str | None, time_base: int | None, rate: float | None
+) -> TimeOptions:
+    if rate is not None and not 0 < rate <= 1000:
+        raise StreamidError(f"--rate: expected the rows in a second, such as 30, got {rate:g}")
+    options = TimeOptions(
+        _zone(zone) if zone else None, date_order.value if date_order else None, None, time_base, rate
+    )
+    try:
+        if start and needs_order(start) and not date_order:
+            raise ValueError
+        return replace(options, start=unix_time(parse_spelled(start, options), options.zone)) if start else options
+    except ValueError:
+        raise StreamidError(f"--start: expected a time such as 2026-01-14T13:00:00Z, got {quoted(start)}") from None
+
+
+def _zone(name: str) -> tzinfo:
+    try:
+        return (datetime.strptime(name, "%z").tzinfo or UTC) if name[0] in "+-" else ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise StreamidError(
+            f"--timezone: expected a name such as Europe/Zurich or UTC, or an offset such as +01:00, got {quoted(name)}"
+        ) from None
+
+
+def open_recording(files: list[Path], options: TimeOptions) -> "Recording":
     from streamid.formats.files import Recording
 
-    try:
-        options = TimeOptions(ZoneInfo(zone) if zone else None, date_order.value if date_order else None)
-    except (KeyError, ValueError, OSError):
-        raise StreamidError(f"--timezone: expected a name such as Europe/Zurich or UTC, got {quoted(zone)}") from None
-    recording = Recording(files, options)
-    for note in [note for reader in recording.files for note in reader.notes][:5]:
-        print(f"note: {note}", file=sys.stderr)
-    return recording
+    return Recording(files, options)
+
+
+def print_notes(recording: "Recording") -> None:
+    """What was assumed in reading the files. A note that several files share is printed once."""
+    files: dict[str, list[str]] = {}
+    for note in recording.notes:
+        file, _, text = note.partition(": ")
+        files.setdefault(text, []).append(file)
+    for text, own in list(files.items())[:_MOST_NOTES]:
+        print(f"note: {listed(own, 1)}: {text}", file=sys.stderr)
+    if len(files) > _MOST_NOTES:
+        print(f"note: and {len(files) - _MOST_NOTES} more notes", file=sys.stderr)
 
 
 def plain_console(stderr: bool = False) -> Console:

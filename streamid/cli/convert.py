@@ -6,7 +6,20 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from streamid.cli.common import DateOrderFlag, Inputs, ZoneFlag, check_output, file_errors, open_recording, progress_bar
+from streamid.cli.common import (
+    DateOrderFlag,
+    Inputs,
+    RateFlag,
+    StartFlag,
+    TimeBaseFlag,
+    ZoneFlag,
+    check_output,
+    file_errors,
+    open_recording,
+    print_notes,
+    progress_bar,
+    time_options,
+)
 from streamid.formats.drops import Drops
 from streamid.formats.sources import Sources
 
@@ -16,12 +29,17 @@ def convert(
     out: Annotated[Path, typer.Option(help="The CSV file to write.", metavar="FILE.csv")],
     timezone: ZoneFlag = None,
     date_order: DateOrderFlag = None,
+    start: StartFlag = None,
+    time_base: TimeBaseFlag = None,
+    rate: RateFlag = None,
 ) -> None:
     """Write any readable input as plain CSV, in volts, amperes and degrees."""
     from streamid.formats.csv_writer import write_frames, write_header
 
     check_output(out, files)
-    recording, drops, rows = open_recording(files, timezone, date_order), Drops(), 0
+    recording = open_recording(files, time_options(timezone, date_order, start, time_base, rate))
+    print_notes(recording)
+    drops, rows = Drops(), 0
     sources, partial = Sources.plain(recording.channels), out.with_name(f"{out.name}.partial")
     try:
         with file_errors(), partial.open("w", encoding="utf-8", newline="") as stream, progress_bar() as progress:

@@ -11,13 +11,18 @@ from streamid.cli.common import (
     DateOrderFlag,
     Inputs,
     Phases,
+    RateFlag,
+    StartFlag,
+    TimeBaseFlag,
     ZoneFlag,
     check_output,
     duration_flag,
     file_errors,
     open_recording,
     pick_feeder,
+    print_notes,
     progress_bar,
+    time_options,
 )
 from streamid.cli.summary import print_summary
 from streamid.config import FeederConfig, load_config, parse_section
@@ -26,6 +31,8 @@ from streamid.formats.survey import default_buses
 from streamid.planning.on_file import configured_model, with_differences
 from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
+
+NOT_OK = 3  # the exit status. A mistake in the input gives 2.
 
 
 def identify(
@@ -37,10 +44,17 @@ def identify(
     feeder: Annotated[str | None, typer.Option(help="The feeder's name; picks one from the configuration.")] = None,
     timezone: ZoneFlag = None,
     date_order: DateOrderFlag = None,
+    start: StartFlag = None,
+    time_base: TimeBaseFlag = None,
+    rate: RateFlag = None,
+    require_ok: Annotated[
+        bool,
+        typer.Option("--require-ok", help=f"Exit with status {NOT_OK} unless the result is ok. It is still written."),
+    ] = False,
 ) -> None:
     """Estimate Y from recorded frames."""
     check_output(out, [*files, config] if config else files)
-    recording = open_recording(files, timezone, date_order)
+    recording = open_recording(files, time_options(timezone, date_order, start, time_base, rate))
     if config:
         name, settings = pick_feeder(load_config(config), config, feeder)
     elif len(buses := default_buses(list(recording.channels))) >= 2:
@@ -63,6 +77,7 @@ def identify(
         device = missing[0].rpartition(".")[0].casefold()
         near = [each for each in recording.channels if each.casefold().startswith(f"{device}.")] or recording.channels
         raise StreamidError(f"no channel {listed(map(quoted, missing))} (seen: {listed(map(quoted, near))})")
+    state.note_channels(recording.names(state.sources.names))
     with threadpool_limits(1), progress_bar() as progress:
         task = progress.add_task("Reading", total=recording.size)
         for frames in recording.read(state.sources, state.drops):
@@ -73,5 +88,8 @@ def identify(
         result = with_differences(report(state.view()), model)
     with file_errors():
         out.write_bytes(result.to_json() + b"\n")
+    print_notes(recording)
     unused = [] if config else [each for each in recording.channels if each not in state.sources.position]
     print_summary(result, state.drops, unused, out)
+    if require_ok and result.status != "ok":
+        raise typer.Exit(NOT_OK)

@@ -3,7 +3,6 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Annotated
@@ -13,16 +12,27 @@ import typer
 from rich import box
 from rich.table import Table
 
-from streamid.cli.common import DateOrderFlag, ZoneFlag, file_errors, open_recording, plain_console
+from streamid.cli.common import (
+    DateOrderFlag,
+    RateFlag,
+    StartFlag,
+    TimeBaseFlag,
+    ZoneFlag,
+    file_errors,
+    open_recording,
+    plain_console,
+    print_notes,
+    time_options,
+)
 from streamid.config import FeederConfig, KafkaConfig, parse_section, read_toml
 from streamid.errors import StreamidError, listed, quoted
 from streamid.estimation.moments import RunningMoments
 from streamid.estimation.through import through_signs
+from streamid.formats.draft import Draft, draft_feeder, to_toml, without_file_names
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
-from streamid.formats.messages import decode_messages, parse_message
 from streamid.formats.sources import Sources
-from streamid.formats.survey import Seen, Tables, as_through, draft, draft_buses, survey
+from streamid.formats.survey import Seen, survey
 from streamid.windows.average import averages
 from streamid.windows.mapping import ChannelMap
 from streamid.windows.timeline import Timeline
@@ -44,6 +54,9 @@ def init(
     ] = None,
     timezone: ZoneFlag = None,
     date_order: DateOrderFlag = None,
+    start: StartFlag = None,
+    time_base: TimeBaseFlag = None,
+    rate: RateFlag = None,
 ) -> None:
     """List the channels of files or a topic, and write a configuration to edit."""
     if [bool(files), bool(bootstrap), bool(config)].count(True) != 1:
@@ -51,16 +64,31 @@ def init(
     if out.exists():
         raise StreamidError(f"{out} exists already: give another --out")
     if files:
-        recording, name = open_recording(files, timezone, date_order), feeder or "feeder"
-        blocks = list(islice(recording.read(Sources.plain(recording.channels), Drops()), len(files) + 1))
-        channels = survey(Frames.join(blocks), recording.channels) if blocks else []
+        recording = open_recording(files, time_options(timezone, date_order, start, time_base, rate))
+        name = feeder or "feeder"
         read: Reader = recording.read
+        channels = without_file_names(survey(_sample(read, len(files) + 1), recording.channels), recording.has)
+        print_notes(recording)
     else:
         table = read_toml(config).get("kafka", {}) if config else {"bootstrap": bootstrap, "input_topic": topic}
         kafka = parse_section(KafkaConfig, table, "kafka.")
         (name, channels, read), bootstrap, topic = _from_topic(kafka, feeder), kafka.bootstrap, kafka.input_topic
     if not channels:
         raise StreamidError("no channel has a usable value")
+    draft = draft_feeder(channels)
+    for bus, sign in (signs := _through_currents(draft, channels, read)).items():
+        draft.take_as_through(bus, sign)
+    with file_errors():
+        out.write_text(to_toml(draft, name, bootstrap, topic), "utf-8")
+    _print_channels(channels)
+    if signs:
+        print(f"Taken for the current in the line, and not for an injection: {listed(map(quoted, signs))}")
+    for remark in draft.remarks:
+        print(remark)
+    print(f"Wrote {out}. Check each bus's channels and signs before you use it.")
+
+
+def _print_channels(channels: list[Seen]) -> None:
     listing = Table("channel", "kind", "typical size", "frames a second", box=box.SIMPLE_HEAD)
     for each in channels:
         kind, unit = ("voltage", "V") if each.kind == "v" else ("current", "A")
@@ -71,24 +99,25 @@ def init(
             f"{each.rate:.3g}",
         )
     plain_console().print(listing)
-    tables = draft_buses(channels)
-    if signs := _through_currents(tables, channels, read):
-        tables |= {bus: as_through(bus, tables[bus], channels, sign) for bus, sign in signs.items()}
-        print(f"Taken for the current in the line, and not for an injection: {listed(map(quoted, signs))}")
-    with file_errors():
-        out.write_text(draft(name, tables, channels, bootstrap, topic), "utf-8")
-    print(f"Wrote {out}. Check each bus's channels and signs before you use it.")
 
 
-def _through_currents(tables: Tables, channels: list[Seen], read: Reader) -> dict[str, int]:
+def _sample(read: Reader, blocks: int) -> Callable[[Sources], Frames | None]:
+    def sample(sources: Sources) -> Frames | None:
+        parts = list(islice(read(sources, Drops()), blocks))
+        return Frames.join(parts) if parts else None
+
+    return sample
+
+
+def _through_currents(draft: Draft, channels: list[Seen], read: Reader) -> dict[str, int]:
     """The buses whose current looks like one, with its sign, from the start of the feed."""
     period = max([1.0, *(1 / each.rate for each in channels if each.rate > 0)])
     try:
-        settings = {"buses": list(tables), "bus": tables, "window": f"{period:.3f}s"}
+        settings = draft.feeder | {"bus": draft.buses, "channels": draft.used_channels, "window": f"{period:.3f}s"}
         config = parse_section(FeederConfig, settings)
     except StreamidError:  # The draft needs the user's hand first.
         return {}
-    mapping, drops, moments = ChannelMap(config), Drops(), RunningMoments.empty(2 * len(tables))
+    mapping, drops, moments = ChannelMap(config), Drops(), RunningMoments.empty(2 * len(draft.buses))
     timeline = Timeline(config.window, config.lateness, config.jitter, len(channels), drops)
     windows = (window.parts for frames in read(mapping.sources, drops) for window in timeline.push(frames))
     for mean in averages(islice(windows, _WINDOWS), mapping, config.jitter, drops):
@@ -98,7 +127,7 @@ def _through_currents(tables: Tables, channels: list[Seen], read: Reader) -> dic
 
 
 def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen], Reader]:
-    from streamid.formats.jsonl_file import usual_channels
+    from streamid.formats.values import ValueDecoder, channels_in
     from streamid.service.broker import sample_topic
 
     records = asyncio.run(sample_topic(kafka, _MESSAGES))
@@ -109,10 +138,14 @@ def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen]
         )
     name = feeder or keys.most_common(1)[0][0]
     print(f"Keys in {kafka.input_topic}: {listed(map(quoted, keys))}. Looking at {quoted(name)}.")
-    payloads, seen = [record.value for record in records if record.key == name.encode()], Counter[str]()
-    for payload in payloads:
-        with suppress(ValueError):
-            seen.update(parse_message(payload or b"").phasors.keys())
-    kinds = usual_channels(seen) if seen else {}
-    channels = survey(decode_messages(payloads, Sources.plain(kinds), Drops()), kinds)
-    return name, channels, lambda sources, drops: [decode_messages(payloads, sources, drops)]
+    values = [record.value for record in records if record.key == name.encode()]
+
+    def read(sources: Sources, drops: Drops) -> list[Frames]:
+        return [ValueDecoder(sources, drops).decode(values)]
+
+    if not (kinds := channels_in(values)):
+        raise StreamidError(
+            f"{kafka.input_topic}: the oldest {len(values):,} messages of {quoted(name)} hold no JSON phasors, and no "
+            "configuration frame of C37.118"
+        )
+    return name, survey(_sample(read, 1), kinds), read

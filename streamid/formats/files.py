@@ -1,86 +1,115 @@
 """Several files read as one feed, in order of time."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-
-from streamid.arrays import Real
+from streamid.errors import StreamidError
 from streamid.formats.c37118.capture import CaptureFile
 from streamid.formats.csv_file import CsvFile
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
 from streamid.formats.jsonl_file import JsonlFile
-from streamid.formats.parquet_file import ParquetFile
+from streamid.formats.layouts import joined, table_of
+from streamid.formats.merge import merge
+from streamid.formats.names import lone_halves
+from streamid.formats.rows import Table, phasors_in
 from streamid.formats.sources import Sources
 from streamid.formats.streams import InputFile
+from streamid.formats.tables import TableReader
 from streamid.formats.times import TimeOptions
 
-Reader = CsvFile | JsonlFile | ParquetFile | CaptureFile
+Reader = TableReader | JsonlFile | CaptureFile
+
+_COMTRADE = r"(?i)(--- *file type: *cfg|[^\r\n]*[\r\n]+ *\d+ *, *\d+ *A *, *\d+ *D\b)"
 
 
 def open_file(path: Path, options: TimeOptions) -> Reader:
-    """By the file's content, whatever its name."""
-    file = InputFile(path)
-    if file.head.startswith(b"PAR1"):
-        return ParquetFile(file, options)
-    if CaptureFile.recognises(file.head):
-        return CaptureFile(file)
-    return (
-        JsonlFile(file)
-        if re.search(r'^\s*\{.*"phasors"', file.head.decode(file.encoding, "replace"), re.MULTILINE)
-        else CsvFile(file, options)
-    )
+    return Recording([path], options).readers[0]
 
 
 class Recording:
-    """Files that hold one feeder's frames: one a device, one a day, or one for all."""
+    """Files that hold one feeder's frames: one a device, one a day, one a signal, or one for all.
+
+    `channels` has "v" or "i" for each channel whose kind the file tells, followed by the phase if it tells that too.
+    """
 
     def __init__(self, paths: Sequence[Path], options: TimeOptions) -> None:
-        self.files = [open_file(path, options) for path in paths]
-        self.size = sum(reader.file.size for reader in self.files)
-        self.channels = {name: kind for reader in self.files for name, kind in reader.channels.items()}
+        opened = [_open(InputFile(path), options) for path in _without_companions(paths)]
+        for table in opened if len(opened) > 1 else ():
+            if isinstance(table, Table) and not table.dated:
+                raise StreamidError(
+                    f"{table.files[0].path}: the times are elapsed times without a date, and cannot be matched with "
+                    "another file's. If all count from one instant, give it with --start"
+                )
+        parts = [each for each in opened if isinstance(each, Table) and len(opened) > 1 and _is_part(each)]
+        whole = [each for each in opened if not any(each is part for part in parts)]
+        whole += [joined(parts)] if parts else []
+        self.readers = [TableReader(each, options) if isinstance(each, Table) else each for each in whole]
+        self.notes = [note for reader in self.readers for note in reader.notes]
+        self.channels: dict[str, str | None] = {
+            name: kind for reader in self.readers for name, kind in reader.channels.items()
+        }
+        self._files = [file for each in opened for file in (each.files if isinstance(each, Table) else [each.file])]
+        self.size = sum(file.size for file in self._files)
 
     @property
     def position(self) -> int:
-        return sum(reader.file.position for reader in self.files)
+        return sum(file.position for file in self._files)
 
     def has(self, channel: str) -> bool:
-        return any(reader.has(channel) for reader in self.files)
+        return any(reader.has(channel) for reader in self.readers)
+
+    def names(self, configured: Iterable[str]) -> list[str]:
+        """The channels, spelled as the configuration spells those that it has."""
+        tables = [reader for reader in self.readers if isinstance(reader, TableReader)]
+        spelled = {table.find(name): name for name in configured for table in tables}
+        return list(dict.fromkeys(spelled.get(name, name) for name in self.channels))
 
     def read(self, sources: Sources, drops: Drops) -> Iterator[Frames]:
         """All frames, in blocks."""
-        blocks: list[Iterator[Frames]] = [filter(len, reader.read(sources, drops)) for reader in self.files]
-        return blocks[0] if len(blocks) == 1 else _merge(blocks)
+        return merge(reader.read(sources, drops) for reader in self.readers)
 
 
-def _merge(sources: list[Iterator[Frames]]) -> Iterator[Frames]:
-    """Interleave by time, and keep each source's own order."""
-    heads: dict[Iterator[Frames], tuple[Frames, Real]] = {}
-    while True:
-        for source in sources:
-            if source not in heads and (block := next(source, None)):
-                heads[source] = block, _steady_times(block.t)
-        if not heads:
-            return
-        frontier = min(times[-1] for _, times in heads.values())
-        parts, keys = [], []
-        for source, (frames, times) in list(heads.items()):
-            if cut := int(np.searchsorted(times, frontier, "right")):
-                parts.append(frames.take(np.arange(cut)))
-                keys.append(times[:cut])
-                heads[source] = frames.take(np.arange(cut, len(frames))), times[cut:]
-                if cut == len(frames):
-                    del heads[source]
-        yield Frames.join(parts).take(np.argsort(np.concatenate(keys), kind="stable"))
+def _open(file: InputFile, options: TimeOptions) -> Table | JsonlFile | CaptureFile:
+    """By the file's content, whatever its name. A reader that is seldom needed is imported only then."""
+    if file.head.startswith(b"PAR1"):
+        from streamid.formats.parquet_file import ParquetFile
+
+        return table_of(ParquetFile(file), options)
+    if _is_comtrade(file):
+        from streamid.formats.comtrade_file import comtrade_table
+
+        return comtrade_table(file, options)
+    if CaptureFile.recognises(file.head):
+        return CaptureFile(file)
+    text = file.head.decode(file.encoding, "replace")
+    objects = re.findall(r"(?m)^[^\S\n]*\{.*", text.replace("\r", "\n")) if "{" in text else []
+    if any('"phasors"' in line for line in objects):
+        return JsonlFile(file)
+    if any('"origin"' in line for line in objects):
+        from streamid.formats.villas_file import villas_table
+
+        return villas_table(file)
+    return table_of(CsvFile(file), options)
 
 
-def _steady_times(t: Real) -> Real:
-    """Times that never fall, and that a few wild stamps do not drag along. Rising times are left as they are."""
-    t = np.nan_to_num(t)
-    if len(t) > 4 and (np.diff(t) < 0).any():
-        first = np.median(t[:5], keepdims=True)
-        t = np.median(sliding_window_view(np.concatenate([first, first, t, t[-2:]]), 5), axis=1)
-    return np.minimum.accumulate(np.append(t, max(t[-3:]))[::-1])[:0:-1]
+def _without_companions(paths: Sequence[Path]) -> list[Path]:
+    """A COMTRADE record is read once, through its .cfg, whichever of its files are named."""
+    found: list[Path] = []
+    for path in paths:
+        is_companion = path.suffix.lower() in (".dat", ".hdr", ".inf")
+        beside = (path.with_suffix(suffix) for suffix in (".cfg", ".CFG") if is_companion)
+        cfg = next((each for each in beside if each.is_file() and _is_comtrade(InputFile(each))), path)
+        found += [] if cfg.suffix.lower() == ".cfg" and cfg in found else [cfg]
+    return found
+
+
+def _is_comtrade(file: InputFile) -> bool:
+    return bool(re.match(_COMTRADE, file.head[:2000].decode(file.encoding, "replace").lstrip()))
+
+
+def _is_part(table: Table) -> bool:
+    """Whether a table needs other files to make its phasors."""
+    phasors = phasors_in(table.files[0], table.labels)
+    return not phasors or bool(lone_halves(table.labels, phasors))

@@ -11,7 +11,7 @@ from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
 from streamid.formats.messages import decode_messages, parse_message
 from streamid.formats.sources import Sources
-from streamid.formats.streams import BLOCK_BYTES, InputFile
+from streamid.formats.streams import InputFile
 
 _SURVEY_BLOCKS = 4
 
@@ -41,9 +41,8 @@ class JsonlFile:
 
     def lines(self) -> Iterator[list[bytes]]:
         """The lines that are not blank, in blocks."""
-        with self.file.open_text() as stream:
-            while block := stream.readlines(BLOCK_BYTES):
-                yield [text.encode() for line in block if (text := line.strip())]
+        for _, block in self.file.text():
+            yield [text.encode() for line in block.split("\n") if (text := line.strip())]
 
 
 def usual_channels(seen: Counter[str]) -> dict[str, str | None]:

@@ -1,7 +1,8 @@
 """Parquet files, with the columns of a CSV file."""
 
-from collections.abc import Iterator
-from datetime import UTC
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,64 +10,79 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from streamid.arrays import Real
-from streamid.errors import StreamidError
+from streamid.errors import StreamidError, quoted
+from streamid.formats.cells import SAMPLE_ROWS, Column, floats
 from streamid.formats.drops import Drops
-from streamid.formats.frames import Frames
-from streamid.formats.sources import Sources
+from streamid.formats.names import Label
 from streamid.formats.streams import InputFile
-from streamid.formats.tables import Columns, Selection, floats
-from streamid.formats.times import TimeOptions, parse_spelled, to_seconds
+
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 class ParquetFile:
-    def __init__(self, file: InputFile, options: TimeOptions) -> None:
-        self.file, self._options, self.notes = file, options, list[str]()
-        try:
+    def __init__(self, file: InputFile) -> None:
+        self.file, self.notes = file, list[str]()
+        with self._errors():
             schema = pyarrow.parquet.read_schema(file.path)
-        except (pa.ArrowException, OSError) as error:
-            raise StreamidError(f"{file.path}: {error}") from None
-        self._names = schema.names
-        self._columns = Columns(
-            file.path,
-            ["time" if name == "__index_level_0__" and "time" not in schema.names else name for name in schema.names],
-        )
-        self.channels = self._columns.channels
-        kind = schema.types[self._columns.time[0]]
-        if pa.types.is_timestamp(kind) and not kind.tz and not options.zone:
-            self.notes.append(f"{file.path}: the times have no zone, and were taken as UTC; --timezone says otherwise")
+        self._names: list[str] = schema.names
+        self.labels = [
+            Label.parse(
+                "time" if each.name == "__index_level_0__" and pa.types.is_temporal(each.type) else each.name,
+                each.type.unit if pa.types.is_duration(each.type) else "",
+            )
+            for each in schema
+        ]
+        self._samples: dict[int, list[str]] = {}
 
-    def has(self, channel: str) -> bool:
-        return self._columns.find(channel) is not None
+    def sample(self, place: int) -> list[str]:
+        if place not in self._samples:
+            with self._errors():
+                first = next(self._batches([place], SAMPLE_ROWS), None)
+                self._samples[place] = _texts(first[0]) if first else []
+        return self._samples[place]
 
-    def read(self, sources: Sources, drops: Drops) -> Iterator[Frames]:
-        selection = Selection(self._columns, sources)
-        time, names = self._names[self._columns.time[0]], [self._names[k] for k in selection.columns]
+    def texts(self, place: int) -> Iterator[str]:
+        with self._errors():
+            for (column,) in self._batches([place]):
+                yield from _texts(column)
+
+    def number(self, text: str) -> float:
+        return float(text) if text else math.nan
+
+    def blocks(self, columns: Sequence[Column], drops: Drops) -> Iterator[Real]:
+        with self._errors():
+            for batch in self._batches([column.place for column in columns]):
+                yield np.column_stack([self._numbers(*each) for each in zip(batch, columns, strict=True)])
+
+    def _batches(self, places: list[int], rows: int = 4096) -> Iterator[list[Any]]:
+        names = [self._names[k] for k in places]
+        with self.file.open() as stream:
+            file = pyarrow.parquet.ParquetFile(stream)
+            for batch in file.iter_batches(rows, columns=list(dict.fromkeys(names)), use_threads=False):
+                yield [batch[name] for name in names]
+
+    def _numbers(self, values: Any, column: Column) -> Real:
         try:
-            with self.file.open() as stream:
-                batches = pyarrow.parquet.ParquetFile(stream).iter_batches(
-                    4096, columns=list({time, *names}), use_threads=False
-                )
-                for batch in batches if names else ():
-                    values = np.column_stack([floats(batch[name].cast(pa.float64())) for name in names])
-                    yield selection.frames(self._times(batch[time]), values, drops)
+            if pa.types.is_timestamp(values.type):
+                counts = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+                return floats(counts) / _PER_SECOND[values.type.unit]
+            if column.parse or pa.types.is_duration(values.type):
+                return np.array(list(map(column.parse or self.number, _texts(values))), float)
+            return floats(values.cast(pa.float64(), safe=False))
         except (pa.ArrowException, ValueError) as error:
+            raise ValueError(f"column {quoted(self._names[column.place])}: {error}") from None
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
             raise StreamidError(f"{self.file.path}: {error}") from None
 
-    def _times(self, column: Any) -> Real:
-        zone = self._options.zone
-        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-            return np.array([self._time(text) for text in column.to_pylist()])
-        if pa.types.is_timestamp(column.type):
-            if zone and not column.type.tz:
-                from pyarrow.compute import assume_timezone  # slow to import, and the other formats do without it
 
-                column = assume_timezone(column, str(zone), ambiguous="earliest")
-            column = column.cast(pa.int64())
-        numbers = floats(column.cast(pa.float64(), safe=False))
-        return to_seconds(numbers, numbers)
-
-    def _time(self, text: str | None) -> float:
-        if not text:
-            return np.nan
-        moment = parse_spelled(text, self._options.date_order)
-        return (moment if moment.tzinfo else moment.replace(tzinfo=self._options.zone or UTC)).timestamp()
+def _texts(column: Any) -> list[str]:
+    if pa.types.is_nested(column.type):
+        return [""] * len(column)
+    if pa.types.is_duration(column.type):
+        column = column.cast(pa.int64())
+    return [(text or "").strip() for text in column.cast(pa.string()).to_pylist()]

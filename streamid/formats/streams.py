@@ -5,10 +5,12 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +19,7 @@ import pyarrow as pa
 from streamid.errors import StreamidError
 
 BLOCK_BYTES = 1 << 21
+LONGEST_LINE = 1 << 23  # characters
 
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -24,7 +27,13 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda raw: io.BufferedReader(pa.CompressedInputStream(raw, "zstd")),
 }
-_BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_ENDINGS = re.compile(r"(?i)(\.(csv|tsv|txt|dat|parquet|gz|bz2|xz|zst|zip))+$")
+_BOMS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 class InputFile:
@@ -41,6 +50,11 @@ class InputFile:
         return self._raw.tell() if self._raw and not self._raw.closed else self.size
 
     @property
+    def stem(self) -> str:
+        """The name without the endings of formats and of compression."""
+        return _ENDINGS.sub("", self.path.name)
+
+    @cached_property
     def encoding(self) -> str:
         if marked := next((name for mark, name in _BOMS.items() if self.head.startswith(mark)), None):
             return marked
@@ -66,14 +80,33 @@ class InputFile:
         except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             raise StreamidError(f"{self.path}: {getattr(error, 'strerror', None) or error}") from None
 
-    @contextmanager
-    def open_text(self) -> Iterator[IO[str]]:
-        with self.open() as stream:
-            yield io.TextIOWrapper(stream, self.encoding, errors="replace")
+    def text(self, size: int = BLOCK_BYTES, skip: int = 0) -> Iterator[tuple[int, str]]:
+        """Blocks of whole lines after the first `skip`, each with the number of its first line."""
+        with self.open() as raw:
+            stream, number = io.TextIOWrapper(raw, self.encoding, errors="replace"), 1
+            while block := stream.read(size * (number > skip)) + stream.readline(LONGEST_LINE + 1):
+                if len(block) - block.rfind("\n", 0, -1) > LONGEST_LINE + 1:
+                    number += block.count("\n", 0, -1)
+                    raise StreamidError(f"{self.path}: line {number} is longer than {LONGEST_LINE:,} characters")
+                if number > skip:
+                    yield number, block
+                number += block.count("\n")
+
+    def first_lines(self, count: int) -> list[str]:
+        """Fewer if together they are longer than one line may be."""
+        lines, length = list[str](), 0
+        for _, block in self.text(1 << 16):
+            lines += block.removesuffix("\n").split("\n")
+            if len(lines) >= count or (length := length + len(block)) > LONGEST_LINE:
+                break
+        return lines[:count]
 
     def _only_member(self, archive: zipfile.ZipFile) -> IO[bytes]:
         names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
         if len(names) != 1:
             advice = "save the sheet as CSV" if "[Content_Types].xml" in names else "unpack it, and name the files"
             raise StreamidError(f"{self.path}: expected one file in the archive, and found {len(names)}: {advice}")
-        return archive.open(names[0])
+        try:
+            return archive.open(names[0])
+        except RuntimeError:  # It is encrypted, or packed by a method that Python lacks.
+            raise StreamidError(f"{self.path}: cannot open this kind of archive: unpack it first") from None

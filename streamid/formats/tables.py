@@ -1,150 +1,146 @@
-"""What CSV and Parquet files share: which columns hold the time and the phasors, and in which units."""
+"""A table's columns as channels, and its rows as frames."""
 
-import math
-import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from streamid.arrays import Real
-from streamid.errors import StreamidError, listed, quoted
-from streamid.formats.drops import Drops
+from streamid.arrays import Mask, Real
+from streamid.errors import StreamidError, listed
+from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames, from_polar
+from streamid.formats.names import Phasor, angle_unit, lone_halves, size_unit
+from streamid.formats.quality import bad_stat, find_flag, flagged_columns, usual_code_rules, words_of
+from streamid.formats.roles import role_of
+from streamid.formats.rows import Table, phasors_in
+from streamid.formats.shared_stamps import with_own_times
 from streamid.formats.sources import Sources
-
-_UNIT = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]\s*$")
-_PHASOR = re.compile(r"(.*?)[\s._:-]*(magnitude|mag|angle|ang)", re.IGNORECASE | re.DOTALL)
-_TIME = re.compile(r"(utc|unix|epoch|local)?[ _]?(t|ts|time|time ?stamp|date[ _/]?time|epoch)([ _]?(utc|[mun]?s))?")
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3}
+from streamid.formats.times import TimeOptions
 
 
 @dataclass(frozen=True)
-class Phasor:
-    """A channel's two columns. A unit is None where the header has none."""
+class _Channel:
+    """A unit is None where the header has none. Rectangular parts have a unit each."""
 
-    magnitude: int
-    angle: int
-    unit: float | None
-    angle_unit: float | None
-    kind: str | None  # "v" or "i"
+    name: str
+    phasor: Phasor
+    units: tuple[float | None, float | None]
+    role: str | None
 
 
-class Columns:
-    def __init__(self, path: Path, header: Sequence[str], units: Sequence[str] = ()) -> None:
-        self.path, self.header = path, [_tidy(cell) for cell in header]
-        self.phasors: dict[str, Phasor] = {}
-        found: dict[str, dict[str, tuple[int, str]]] = {}
-        names, spelled = [], dict[str, str]()
-        for k, cell in enumerate(self.header):
-            names.append(name := _UNIT.sub("", cell))
-            unit = (
-                bracketed[1] if (bracketed := _UNIT.search(cell)) else units[k].strip("[]() ") if k < len(units) else ""
-            )
-            if (parts := _PHASOR.fullmatch(name)) and parts[1]:
-                channel = re.sub(r"(?i)[. _]([vi][abc]?)$", lambda end: f".{end[1].lower()}", parts[1])
-                channel, part = spelled.setdefault(channel.casefold(), channel), parts[2][:3].lower()
-                if part in found.setdefault(channel, {}):
-                    raise StreamidError(f"{path}: the column {quoted(cell)} appears twice")
-                found[channel][part] = k, unit.strip()
-        for channel, parts_of in found.items():
-            if len(parts_of) == 1:
-                ((part, (k, _)),) = parts_of.items()
-                raise StreamidError(
-                    f"{path}: the column {quoted(self.header[k])} has no {'angle' if part == 'mag' else 'magnitude'}"
-                )
-            self.phasors[channel] = self._phasor(*parts_of["mag"], *parts_of["ang"])
-        self._folded = {name.casefold(): phasor for name, phasor in self.phasors.items()}
-        self.time = self._time_columns([name.lower() for name in names])
+@dataclass(frozen=True)
+class _Check:
+    """`is_bad` takes the values of `columns`, and tells the rows in which those of `voided` are not to be used."""
 
-    @property
-    def channels(self) -> dict[str, str | None]:
-        """Each channel's kind, where the header tells. A name without a device gets the file's."""
-        stem = self.path.name.split(".")[0]
-        return {name if "." in name else f"{stem}.{name}": phasor.kind for name, phasor in self.phasors.items()}
+    columns: list[int]
+    is_bad: Callable[..., Mask]
+    voided: set[int]
+    reason: Drop
 
-    def find(self, name: str) -> Phasor | None:
+
+class TableReader:
+    def __init__(self, table: Table, options: TimeOptions) -> None:
+        self.files, self.notes, self._table, self._rate = table.files, list(table.notes), table, options.rate
+        self._path, labels = table.files[0].path, table.labels
+        phasors = phasors_in(table.files[0], labels)
+        try:
+            for k, lacking in lone_halves(labels, phasors).items():
+                raise ValueError(f"the column {labels[k]} has no {lacking}")
+            if not phasors:
+                seen = listed(map(str, labels), 4)
+                raise ValueError(table.advice or f"expected a header such as time,b0.v.mag,b0.v.ang,... (seen: {seen})")
+            self._by_name = {name.casefold(): self._channel(name, phasor) for name, phasor in phasors.items()}
+        except ValueError as error:
+            raise StreamidError(f"{self._path}: {error}") from None
+        self.channels = {channel.name: channel.role for channel in self._by_name.values()}
+        self._by_name |= {channel.name.casefold(): channel for channel in self._by_name.values()}
+        used = {k for phasor in phasors.values() for k in (phasor.first, phasor.second)}
+        spare = [k for k in range(len(labels)) if k not in used]
+        self._checks = [*self._flags(spare, used), *self._wrapped_means(spare)] if spare else []
+
+    def has(self, channel: str) -> bool:
+        return self.find(channel) is not None
+
+    def find(self, name: str) -> str | None:
+        """The channel that a configuration means by a name."""
+        return found.name if (found := self._find(name)) else None
+
+    def read(self, sources: Sources, drops: Drops) -> Iterator[Frames]:
+        """The rows in blocks. Columns of other channels are passed over."""
+        if not (found := {k: each for k, name in enumerate(sources.names) if (each := self._find(name))}):
+            return
+        channels, numbers = list(found.values()), np.array(list(found), np.int32)
+        parts = [each.phasor.first for each in channels] + [each.phasor.second for each in channels]
+        checks = [check for check in self._checks if check.voided & set(parts)]
+        place = {k: j for j, k in enumerate(dict.fromkeys(parts + [k for check in checks for k in check.columns]))}
+        rectangular = np.array([each.phasor.rectangular for each in channels])
+        defaults = [sources.unit[numbers], np.where(rectangular, sources.unit[numbers], sources.angle_unit[numbers])]
+        units = [each.units[j] or unit for j in (0, 1) for each, unit in zip(channels, defaults[j], strict=True)]
+        order = [place[k] for k in parts] if len(set(parts)) < len(parts) else slice(len(parts))
+        for t, values in with_own_times(self._path, self._table.blocks(list(place), drops), self._rate, drops):
+            with np.errstate(over="ignore"):
+                size, angle = np.split(values[:, order] * units, 2, axis=1)
+            present = ~(np.isnan(size) & np.isnan(angle))
+            if rectangular.any():
+                x, y = size[:, rectangular], angle[:, rectangular]
+                size[:, rectangular], angle[:, rectangular] = np.hypot(x, y), np.degrees(np.arctan2(y, x))
+            for check in checks:
+                voided = np.isin(parts, list(check.voided)).reshape(2, -1).any(axis=0)
+                bad = check.is_bad(*(values[:, place[k]] for k in check.columns)) & present[:, voided].any(axis=1)
+                if bad.any():
+                    drops.add(check.reason, bad.sum(), f"{self._table.labels[check.columns[0]]} at t = {t[bad][0]}")
+                    present[np.ix_(bad, voided)] = False
+            channel = np.broadcast_to(numbers, present.shape)[present]
+            yield from_polar(t, present.sum(axis=1), channel, size[present], angle[present], sources.names, drops)
+
+    def _find(self, name: str) -> _Channel | None:
         """`B90.L1` is a column of that name, or the column L1 of a file called B90, or B90_ and anything."""
-        device, _, channel = name.casefold().rpartition(".")
-        file = self.path.name.casefold()
-        is_ours = device and file.startswith(device) and not file[len(device) :][:1].isalnum()
-        return self._folded.get(name.casefold()) or (self._folded.get(channel) if is_ours else None)
+        name, file = name.casefold().removesuffix("/"), self._path.name.casefold()
+        device, _, column = name.rpartition(".")
+        is_ours = self._table.device and device and file.startswith(device) and not file[len(device) :][:1].isalnum()
+        return self._by_name.get(name) or (self._by_name.get(column) if is_ours else None)
 
-    def _phasor(self, magnitude: int, unit: str, angle: int, angle_unit: str) -> Phasor:
-        unit, angle_unit = unit.strip("-"), angle_unit.strip("-")  # a dash stands for no unit
-        size = re.fullmatch(r"(|k|m)(v|a)(?:olts?|mps?|mperes?)?[ _]?(?:rms)?", unit.lower())
-        turn = {"": None, "deg": 1.0, "°": 1.0, "rad": 180 / math.pi}.get(angle_unit.lower()[:3], 0.0)
-        if unit and (not size or unit.startswith("M")):
-            raise StreamidError(f"{self.path}: column {quoted(self.header[magnitude])}: expected V, kV, A or kA, rms")
-        if turn == 0:
-            raise StreamidError(f"{self.path}: column {quoted(self.header[angle])}: expected degrees or radians")
-        if not size:
-            return Phasor(magnitude, angle, None, turn, None)
-        return Phasor(magnitude, angle, _PREFIXES[size[1]], turn, "v" if size[2] == "v" else "i")
+    def _channel(self, name: str, phasor: Phasor) -> _Channel:
+        """A name without a device gets the file's. The role is the kind and the phase, as far as the header tells."""
+        first, second = self._table.labels[phasor.first], self._table.labels[phasor.second]
+        size, kind = size_unit(first)
+        units = size, size_unit(second)[0] or size if phasor.rectangular else angle_unit(second)
+        phase = ""
+        if first.description:
+            described = role_of(first.description)
+            kind, phase = kind or described.kind, described.phase
+        if not name:
+            name = self.files[0].stem
+        elif "." not in name and self._table.device:
+            name = f"{self._table.device}.{name}"
+        return _Channel(name, phasor, units, kind + phase if kind else None)
 
-    def _time_columns(self, names: list[str]) -> list[int]:
-        """One column, or one for the date and one for the time of day."""
-        times = [k for k, name in enumerate(names) if _TIME.fullmatch(name)]
-        if "date" in names:
-            return (
-                [names.index("date"), *(k for k in times[:1] if names[k] == "time")]
-                if "time" in names or not times
-                else times[:1]
-            )
-        used = {k for phasor in self.phasors.values() for k in (phasor.magnitude, phasor.angle)}
-        if not times and 0 in used:
-            raise StreamidError(
-                f"{self.path}: expected a column named time (seen: {listed(map(quoted, self.header), 4)})"
-            )
-        return times[:1] or [0]
+    def _flags(self, spare: list[int], used: set[int]) -> Iterator[_Check]:
+        labels = self._table.labels
+        flags = {k: found for k in spare if (found := find_flag(labels[k].name))}
+        names = {k: words_of(labels[k].name) for k in used} if flags else {}
+        voided = {k: own for k, (_, owner) in flags.items() if (own := set(flagged_columns(owner, names)))}
+        coded = [k for k in voided if not flags[k][0].is_stat]
+        rules = usual_code_rules(self._table.blocks(coded, Drops()), len(coded)) if coded else []
+        tests = {k: test for k, (test, _) in zip(coded, rules, strict=True)}
+        self.notes += [f"{self._path}: {labels[k]} {note}" for k, (_, note) in zip(coded, rules, strict=True) if note]
+        return (_Check([k], tests.get(k, bad_stat), own, Drop.STAT) for k, own in voided.items())
 
-
-class Selection:
-    """The columns of the wanted channels."""
-
-    def __init__(self, columns: Columns, sources: Sources) -> None:
-        self._sources = sources
-        found = {k: phasor for k, name in enumerate(sources.names) if (phasor := columns.find(name))}
-        self.columns = [phasor.magnitude for phasor in found.values()] + [phasor.angle for phasor in found.values()]
-        self._channels = np.array(list(found), np.int32)
-        self._units = np.array(
-            [phasor.unit or sources.unit[k] for k, phasor in found.items()]
-            + [phasor.angle_unit or sources.angle_unit[k] for k, phasor in found.items()]
-        )
-
-    def frames(self, t: Real, values: Real, drops: Drops) -> Frames:
-        """`values` has the shape (row, column), with NaN for an empty cell."""
-        magnitude, degrees = np.split(values * self._units, 2, axis=1)
-        present = ~(np.isnan(magnitude) & np.isnan(degrees))
-        channel = np.broadcast_to(self._channels, present.shape)[present]
-        return from_polar(
-            t, present.sum(axis=1), channel, magnitude[present], degrees[present], self._sources.names, drops
-        )
+    def _wrapped_means(self, spare: list[int]) -> Iterator[_Check]:
+        """A historian's mean of angles is wrong where they wrapped around. Their minimum and maximum show that."""
+        labels = self._table.labels
+        places = {labels[k].name.lower(): k for k in spare}
+        for channel in {each.name: each for each in self._by_name.values() if not each.phasor.rectangular}.values():
+            angle = channel.phasor.second
+            ends = [places.get(f"{labels[angle].name.lower()} {end}", -1) for end in ("min", "max")]
+            if min(ends) >= 0:
+                yield _Check(ends, _spans_half_a_turn(channel.units[1] or 1), {angle}, Drop.BAD_VALUE)
 
 
-def is_header(cells: Sequence[str]) -> bool:
-    parts = {found[2][:3].lower() for cell in cells if (found := _PHASOR.fullmatch(_UNIT.sub("", _tidy(cell))))}
-    return len(parts) == 2
-
-
-def floats(column: Any) -> Real:
-    """An Arrow column of doubles, with NaN for null. Its own `to_numpy` would import pandas, which is slow."""
-    valid, data = column.buffers()
-    span = slice(column.offset, column.offset + len(column))
-    values = np.frombuffer(data or b"", float, span.stop)[span]
-    if column.null_count:
-        return np.where(np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[span], values, np.nan)
-    return values
+def _spans_half_a_turn(degrees: float) -> Callable[[Real, Real], Mask]:
+    return lambda least, most: most > least + 180 / degrees
 
 
 def as_text(cell: str) -> str:
     """A cell that a spreadsheet will not run as a formula."""
     return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
-
-
-def _tidy(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\u200b", "").strip()
-    return re.sub(r"^'(?=[=+@-])|^#\s*", "", cell)

@@ -1,0 +1,108 @@
+"""Columns that say whether a row's values are good."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+
+from streamid.arrays import Mask, Real
+from streamid.formats.messages import BAD_STAT
+
+NOT_SYNCHRONISED = 0x2000  # in STAT
+WORST_TIME_QUALITY = 5  # C37.118's code for 10 µs
+
+_BAD, _GOOD = math.inf, math.nan  # the codes of words
+_BAD_WORDS = (
+    r"(?<!no )(bad|invalid|err|fail|fault|suspect|question|uncertain|un(lock|sync)|test|stale|subst|not\b|lost)"
+)
+_TRUTH = {"true": True, "yes": True, "false": False, "no": False}
+_MOST_CODES = 8  # A column with more is a measurement.
+_OPC_GOOD = 0xC0
+_WHOLE_ROW = {"", "pmu", "data", "device", "frame", "time", "gps", "clock", "measurement", "value"}
+
+
+@dataclass(frozen=True)
+class Flag:
+    """One kind of column, by the end of its name."""
+
+    ending: str
+    is_stat: bool = False  # Its numbers are C37.118's STAT. Those of any other column follow no standard.
+    good: bool | None = None  # what "true" says of the row
+
+
+_FLAGS = [
+    Flag(r"stat(us)?([ _]?(word|flags?))?", is_stat=True),
+    Flag(r"(is[ _]?)?(invalid|bad|error|unlocked|unsynced)([ _]?flags?)?", good=False),
+    Flag(r"(is[ _]?)?(valid(ity)?|good|ok|lock(ed)?|sync(ed|hroni[sz]ed)?)([ _]?flags?)?", good=True),
+    Flag(r"qual(ity)?([ _]?(code|flags?))?|lstate", good=True),
+    Flag(r"flags?", is_stat=True),
+]
+
+
+def find_flag(name: str) -> tuple[Flag, list[str]] | None:
+    """The kind of a column, if it is a flag, and the words before its ending."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    for flag in _FLAGS:
+        if found := re.search(rf"(?<![a-z])({flag.ending})$", spaced):
+            return flag, words_of(name)[: len(words_of(spaced[: found.start()]))]
+    return None
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def flagged_columns(owner: list[str], names: dict[int, list[str]]) -> list[int]:
+    """The columns that a flag speaks of: those that start with the words before its ending.
+
+    `MILL Status` speaks of `MILL V1 Mag`, `41.PMU Status` of `41.V1 Mag`, and `Breaker Status` of nothing.
+    """
+    own = [k for k, words in names.items() if words[: len(owner)] == owner]
+    return flagged_columns(owner[:-1], names) if not own and owner and owner[-1] in _WHOLE_ROW else own
+
+
+def parser(flag: Flag) -> Callable[[str], float]:
+    return lru_cache(256)(partial(_code, flag))
+
+
+def _code(flag: Flag, text: str) -> float:
+    text = text.lower()[:40]
+    if text in _TRUTH:
+        return _GOOD if flag.good in (None, _TRUTH[text]) else _BAD
+    if re.search(_BAD_WORDS, text):
+        return _BAD
+    if flag.is_stat and re.fullmatch(r"[1-4]\d{3}", text):
+        # Only here do the two readings disagree: 2000 is a lost clock in hexadecimal, and 2048 a trigger in decimal.
+        return min(int(text, 16), int(text), key=int.bit_count)
+    if re.fullmatch(r"-?(0|[1-9]\d*)([.,]\d*)?", text):
+        return float(text.replace(",", "."))
+    return int(found[2], 16) if (found := re.fullmatch(r"(0x)?([\da-f]{1,8})h?", text)) else _GOOD
+
+
+def bad_stat(codes: Real) -> Mask:
+    words = np.nan_to_num(codes, posinf=BAD_STAT, neginf=BAD_STAT) % 0x10000
+    return (words.astype(np.int64) & BAD_STAT) != 0
+
+
+def usual_code_rules(blocks: Iterable[tuple[Real, Real]], columns: int) -> list[tuple[Callable[[Real], Mask], str]]:
+    """For columns whose codes follow no standard, so that 0 may be good or bad: each one's test, and a note on it."""
+    counts = [Counter[float]() for _ in range(columns)]
+    for _, values in blocks:
+        for seen, codes in zip(counts, values.T, strict=True):
+            seen.update(codes[np.isfinite(codes)].tolist() if len(seen) <= _MOST_CODES else [])
+    return [_usual_code_rule(seen) for seen in counts]
+
+
+def _usual_code_rule(seen: Counter[float]) -> tuple[Callable[[Real], Mask], str]:
+    if len(seen) > _MOST_CODES or any(code % 1 for code in seen):
+        return np.isinf, "holds no known codes of quality, and was passed over"
+    if len(seen) < 2:
+        return np.isinf, ""
+    if _OPC_GOOD in seen:
+        return lambda codes: np.isinf(codes) | (codes < _OPC_GOOD), f"was read as OPC's quality, good from {_OPC_GOOD}"
+    ((usual, _),) = seen.most_common(1)
+    return lambda codes: ~np.isnan(codes) & (codes != usual), f"is mostly {usual:g}, so only that was taken for good"
