@@ -46,8 +46,8 @@ LOADS = [
     Load(ONE, False, False, 900),
     Load(TEN, False, False, 130),
     Load(LARGE, False, False, 130),
-    Load(ONE, False, True, 1200),
-    Load(ONE, True, False, 600),
+    Load(ONE, False, True, 900),
+    Load(ONE, True, False, 400),
     Load(ONE, True, True, 7200),
     Load(TEN, True, True, 900),
 ]
