@@ -15,8 +15,9 @@ from streamid.cli.identify import identify
 from streamid.cli.simulate import simulate
 from streamid.formats.c37118 import crc
 from streamid.formats.c37118.configuration import FLOAT_PHASORS, POLAR, Channel, Configuration, Pmu, encode
-from streamid.formats.c37118.decoder import Decoder
-from streamid.formats.c37118.frames import Command, Frame, Kind, command
+from streamid.formats.c37118.decoder import as_messages
+from streamid.formats.c37118.frames import Command, Frame, Kind, Splitter, command
+from streamid.formats.c37118.streams import Streams
 from streamid.formats.drops import Drops
 from streamid.formats.messages import BAD_STAT
 from streamid_sim.pmu import answer
@@ -27,8 +28,12 @@ from support.programs import tool
 
 
 def decode(*pieces):
-    decoder = Decoder(drops := Drops())
-    return [*(each for piece in pieces for each in decoder.feed(piece)), *decoder.finish()], drops.counts.total()
+    """The messages, and the number of drops."""
+    splitter, streams = Splitter(drops := Drops()), Streams(drops)
+    described = [each for piece in pieces for each in streams.feed(splitter.split(piece))]
+    described += streams.feed(splitter.split(b"", final=True))
+    streams.finish()
+    return [each for messages in as_messages(described) for each in messages], drops.counts.total()
 
 
 @pytest.mark.parametrize("third", [False, True])
@@ -111,14 +116,14 @@ def test_no_frame_is_read_with_the_wrong_side_of_a_change(frames, read, dropped)
 
 
 def test_frames_of_another_size_wait_for_their_configuration_and_hold_up_no_others():
-    decoder, shorter = Decoder(Drops()), data(NUMBERS[POLAR], stat=CHANGE)
-    assert len(decoder.feed(OLD + data() + shorter + data() + shorter)) == 4
-    assert len(decoder.feed(configuration(stations=["North"]))) == 2
+    streams, shorter = Streams(Drops()), data(NUMBERS[POLAR], stat=CHANGE)
+    assert [frame for *_, frame in streams.feed([OLD, data(), shorter, data(), shorter])] == [data()] * 2
+    assert [frame for *_, frame in streams.feed([configuration(stations=["North"])])] == [shorter] * 2
 
 
 def test_only_so_many_frames_wait():
-    decoder, frame = Decoder(drops := Drops()), data(bytes(60_000))
-    decoder.feed(frame * 200)
+    streams, frame = Streams(drops := Drops()), data(bytes(60_000))
+    streams.feed([frame] * 200)
     assert drops.counts == {"unconfigured": 200 - (8 << 20) // len(frame)}
 
 

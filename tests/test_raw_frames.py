@@ -10,14 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamid import snapshot
+from streamid.formats.c37118.capture import CaptureFile
 from streamid.formats.c37118.configuration import FLOAT_PHASORS, POLAR
-from streamid.formats.c37118.decoder import Decoder
 from streamid.formats.c37118.frames import Command, Frame, Kind, Splitter, command, split_all
 from streamid.formats.c37118.repeater import Repeater
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
-from streamid.formats.messages import to_frames
 from streamid.formats.sources import Sources
+from streamid.formats.streams import InputFile
 from streamid.formats.values import ValueDecoder, channels_in
 from streamid_sim import raw
 from streamid_sim.delivery import Delivery
@@ -56,11 +56,12 @@ def values(source, duration, **delivery):
 
 
 @pytest.mark.parametrize("form", NUMBERS)
-def test_values_give_what_a_file_gives_whatever_units_are_configured(form):
+def test_values_give_what_a_file_gives_whatever_units_are_configured(tmp_path, form):
     stream = [configuration(form), data(NUMBERS[form], NUMBERS[form])]
     in_kv_and_radians = Sources(SOURCES.names, np.full(3, 1000.0), np.full(3, 180 / np.pi))
     frames, drops, _ = decode(stream, sources=in_kv_and_radians)
-    of_file = to_frames(Decoder(Drops()).feed(b"".join(stream)), SOURCES, Drops())
+    (tmp_path / "capture").write_bytes(b"".join(stream))
+    of_file = Frames.join([*CaptureFile(InputFile(tmp_path / "capture")).read(in_kv_and_radians, Drops())])
     assert (frames.channel.tolist(), frames.t[0], drops) == ([0, 1], of_file.t[0], {})
     np.testing.assert_allclose(frames.value, of_file.value, rtol=1e-14)
     np.testing.assert_allclose(frames.value, SIZE * np.exp(1j * RADIANS), rtol=1e-4)
