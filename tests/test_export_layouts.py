@@ -2,6 +2,7 @@
 
 import gzip
 import json
+from itertools import product
 
 import numpy as np
 import pyarrow.csv
@@ -136,6 +137,7 @@ def test_villas(tmp_path):
     ("name", "good", "bad"),
     [
         ("STAT", ["0", "2048", "1024", ""], ["32768", "8192", "4096", "-16384"]),
+        ("Stat", ['"2,048"', "0.000", "1.000", "0"], ['"32,768"', "8 192", "8192.0", "3.2768e4"]),
         ("Status Word", ["0x0000", "0x0800", "0800", "0.0"], ["0x8000", "C000", "2000", "1000"]),
         ("PMU status", ["OK", "Normal", "no error", "1"], ["Bad", "INVALID", "not synchronised", "Test"]),
         ("quality", ["Good"] * 4, ["Bad", "Suspect", "Uncertain", "CommFailure"]),
@@ -152,7 +154,7 @@ def test_a_flag_voids_its_rows(tmp_path, name, good, bad):
 
 
 def test_a_flag_voids_only_what_it_names(tmp_path):
-    flags, z = {"dock.i.quality": "bad", "farm_stat": "32768", "Breaker Status": "32768", "far.stat": "32768"}, Z.copy()
+    flags, z = {"dock.i.quality": "bad", "STAT_farm": "32768", "Breaker Status": "32768", "far.stat": "32768"}, Z.copy()
     z[0, 3] = z[1, :2] = np.nan
     extra = [[word if row == k else "" for row in range(12)] for k, word in enumerate(flags.values())]
     Read(wide(tmp_path, [*PLAIN, *flags], extra=extra)).check(T, z, dropped={"stat": 2})
@@ -199,6 +201,29 @@ def test_numbers_under_an_unknown_name_are_not_taken_for_devices(tmp_path):
 def test_one_device_or_a_row_number_in_such_a_column_changes_nothing(tmp_path):
     path = wide(tmp_path, ["L1MAG", "L1ANG", "device", "id"], VALUES[:, :2], [["farm"] * 12, range(12)])
     assert Read(path).check(T, Z[:, :1]).names == ["feed.L1"]
+    Read(path, names=["farm.L1"]).check(T, Z[:, :1])
+
+
+def test_a_row_for_each_phase_of_a_file_s_one_device(tmp_path):
+    path = by_device(tmp_path, ["phase"], lambda j: ["AB"[j]])
+    assert Read(path).check(T, Z).names == ["feed.V A", "feed.I A", "feed.V B", "feed.I B"]
+
+
+def test_a_row_for_each_phase_of_each_device_with_its_own_flag(tmp_path):
+    rows = [
+        [t, site, phase, *row[2 * k : 2 * k + 2], 0x8000 * (t == T[0] and k == 3)]
+        for t, row in zip(T, VALUES, strict=True)
+        for k, (site, phase) in enumerate(product(SITES, "AB"))
+    ]
+    z = Z.copy()
+    z[0, 3] = np.nan
+    read = Read(write(tmp_path / "feed.csv", ["time", "pmu", "phase", "V_mag", "V_ang", "STAT"], *rows))
+    assert read.check(T, z, dropped={"stat": 1}).names == ["farm.V A", "farm.V B", "dock.V A", "dock.V B"]
+
+
+def test_half_of_a_phasor_is_not_passed_over_without_a_word(tmp_path):
+    path = wide(tmp_path, named("{site}.{k}_m", "{site}.{k}_a")[:-1], VALUES[:, :-1])
+    assert "half of a phasor: 'dock.i_m'" in Read(path).check(T, Z[:, :-1]).notes
 
 
 def test_a_device_s_second_row_of_an_instant_is_kept(tmp_path):

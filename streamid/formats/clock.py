@@ -133,7 +133,7 @@ def _stamp(cells: Cells, names: dict[int, str], options: TimeOptions) -> Clock |
     others = (k for k, name in names.items() if k == 0 or re.search(f"{_LIKE_TIME}|index_level", name))
     for place in chain(named, others):
         texts = [text for text in cells.sample(place) if text]
-        if named and place not in named and len(set(texts)) < 2:
+        if place not in named and len(set(texts)) < 2 and (named or len(texts) > 1):
             continue
         if sum(map(is_spelled, texts[:20])) > len(texts[:20]) / 2:
             parse, has_zone = _spelled(cells, place, options)

@@ -7,7 +7,7 @@ record in memory and pads one that was cut short with zeros.
 import io
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import UTC, timedelta, timezone
 from pathlib import Path
@@ -69,6 +69,10 @@ def _labels(channels: list[Any]) -> list[Label]:
     is_angle = [bool(re.match(r"(?i)deg|rad|°", label.unit)) for label in labels]
     with_angle = {label.name for label, own in zip(labels, is_angle, strict=True) if own}
     counts = Counter(label.name for label in labels)
+    fields = defaultdict[tuple[str, int], set[str]](set)  # the circuits and phases that tell namesakes apart
+    for each, label in zip(channels, labels, strict=True):
+        fields[label.name, 0].add(each.ccbm)
+        fields[label.name, 1].add(each.ph[:1])
     once = [label if counts[label.name] == 1 else Label("") for label in labels]
     named = {k for phasor in find_phasors(once).values() for k in (phasor.first, phasor.second)}
     for k, (each, label) in enumerate(zip(channels, labels, strict=True)):
@@ -77,10 +81,8 @@ def _labels(channels: list[Any]) -> list[Label]:
         part = part or ("ang" if is_angle[k] else "mag" if label.name in with_angle else "")
         phase = phase[:1] if re.fullmatch(r"[ABC123][MARIN]?", phase) else ""
         if k not in named and part:
-            twins = [other for other in channels if other.name == each.name] if counts[label.name] > 2 else []
-            extras = [each.ccbm] * (len({other.ccbm for other in twins}) > 1)
-            extras += [each.ph[:1]] * (len({other.ph[:1] for other in twins}) > 1)
-            name = " ".join([name, *extras, part])
+            extras = [text for j, text in enumerate((each.ccbm, each.ph[:1])) if len(fields[label.name, j]) > 1]
+            name = " ".join([name, *(extras if counts[label.name] > 2 else []), part])
         description = f"{label.description} phase {phase}" if phase else label.description
         labels[k] = Label(name, label.unit, description)
     return labels

@@ -15,6 +15,7 @@ from streamid.formats.rows import MOST_COLUMNS, phasors_in
 from streamid.formats.streams import InputFile
 from streamid.formats.times import is_spelled
 
+_UNITS = r"(?i)[\[(]?(|-|k?[va](rms)?|deg|rad|°|hz)[\])]?"
 _ALIKE = str.maketrans("23456789", "11111111")  # of a number's digits, only a 0 says anything about its mark
 
 
@@ -42,20 +43,23 @@ class CsvFile:
 
         It is the first line that names a phasor, or else the one above the values. A time and one value need none.
         """
-        rows = []
+        rows, seen_cells = [], 0
         for number, line in enumerate(lines, 1):
             delimiter = max("\t;,|" if is_value(line[:1]) else ",;\t|", key=line.count)
             if line.count(delimiter) >= MOST_COLUMNS:
                 raise StreamidError(f"{self.file.path}: line {number} has more than {MOST_COLUMNS:,} columns")
             if is_header(cells := split(line, delimiter)):
                 return number, delimiter, cells
+            if (seen_cells := seen_cells + len(cells)) > MOST_COLUMNS:
+                break
             rows += [(number, delimiter, cells)] if len(cells) > 1 and any(cells) else []
         if data := [k for k, (_, _, cells) in enumerate(rows) if _is_data(cells)]:
             number, delimiter, cells = rows[data[len(data) // 2]]
             first = next(k for k in data if rows[k][1] == delimiter and len(rows[k][2]) == len(cells))
-            if first and len(split(lines[rows[first - 1][0] - 1], delimiter)) >= len(cells):
-                number = rows[first - 1][0]
-                return number, delimiter, split(lines[number - 1], delimiter)
+            for number, _, _ in reversed(rows[max(first - 2, 0) : first]):
+                header = split(lines[number - 1], delimiter)
+                if len(header) >= len(cells) and not all(re.fullmatch(_UNITS, cell) for cell in header[1:]):
+                    return number, delimiter, header
             if not any(cells[2:]):
                 return rows[first][0] - 1, delimiter, ["time", "value", *cells[2:]]
         seen = quoted(lines[0].strip()) if lines else "an empty file"
@@ -68,7 +72,7 @@ class CsvFile:
         if not re.search(r"[.,]", "".join(cells)):
             cells = [cell for row in self._sample for cell in row if re.fullmatch(r"[^:]*\d", cell) and is_value(cell)]
         shapes = set("\n".join(cells).translate(_ALIKE).split("\n"))  # a few dozen, of many thousand cells
-        shapes = {cell[-40:] for cell in shapes if not re.fullmatch(r"\d\d?\.\d\d?\.\d+", cell)}  # but no date
+        shapes = {cell[-40:] for cell in shapes if not re.search(r"([.,])\d+\1\d+$", cell)}  # no date or integer
         marks = {found[1] for cell in shapes if (found := re.search(r"([.,])\d*(?:[eE].*)?$", cell))}
         sure = {found[1] for cell in shapes if (found := re.search(r"([.,])(\d{0,2}|\d{4,})(?:[eE].*)?$", cell))}
         sure |= {found[1] for cell in shapes if (found := re.search(r"(?:\d{4}|^0|[.,]\d{3})([.,])\d+$", cell))}

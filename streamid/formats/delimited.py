@@ -125,4 +125,4 @@ def is_header(cells: Sequence[str]) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether it looks like a number or a time, as no name does."""
-    return bool(re.fullmatch(r"[+−-]?[.,]?\d[\d.,:/' eETZ+-]*", cell))
+    return bool(re.fullmatch(r"[+−-]?[.,]?\d[\d\s.,:/'eETZ+-]*", cell))

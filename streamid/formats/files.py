@@ -112,4 +112,4 @@ def _is_comtrade(file: InputFile) -> bool:
 def _is_part(table: Table) -> bool:
     """Whether a table needs other files to make its phasors."""
     phasors = phasors_in(table.files[0], table.labels)
-    return not phasors or bool(lone_halves(table.labels, phasors))
+    return not phasors or any(lone_halves(table.labels, phasors).values())

@@ -32,11 +32,11 @@ def table_of(cells: Cells, options: TimeOptions) -> Table:
     clock = find_clock(cells, [k for k in range(len(cells.labels)) if k not in used], options)
     spare = [k for k in range(len(cells.labels)) if k not in used | {column.place for column in clock.columns}]
     flags = {k: found[0] for k in spare if (found := find_flag(cells.labels[k].name))}
-    columns = {k: Column(k, parser(flags[k]) if k in flags else None) for k in sorted([*used, *spare])}
+    columns = {k: Column(k, parser(flags[k], cells.number) if k in flags else None) for k in sorted([*used, *spare])}
     rows = Rows(cells, clock, options, columns)
     # Columns that name several devices leave nothing for a column of names to tell.
     if spare and len({(role.station, role.circuit) for role in map(role_of, phasors) if role.kind == "v"}) < 2:
-        return keyed_table(rows, [k for k in spare if k not in flags], bool(phasors)) or rows.table()
+        return keyed_table(rows, [k for k in spare if k not in flags], bool(phasors))
     return rows.table()
 
 

@@ -22,8 +22,8 @@ _REWRITES = [
         (r"^(.+)-PA(\d+)(:\w*?(?P<kind>[VI])H)?$", r"\1.PM\2 ang"),
         (r"^(.+)(-SF|:([A-Z]{3})?S)$", r"\1.stat"),
         (r"^(.+) (?P<kind>Voltage|Current)\d+ (Angle|Magnitude) (.+)$", r"\1.\4 \3"),  # PMU Connection Tester
-        (r"(?i) ?\((mean|avg|average)\)$", ""),  # BTrDB's statistics
-        (r"(?i) ?\((min|max|count|mag|magnitude|ang|angle|real|imag)\)$", r" \1"),
+        (r"(?i) ?[(（](mean|avg|average)[)）]$", ""),  # BTrDB's statistics
+        (r"(?i) ?[(（](min|max|count|mag|magnitude|ang|angle|real|imag)[)）]$", r" \1"),
         (r"(?i)(mag|magnitude|rms|ang|angle|phase)[ _.](k[va]|pu|volts|amps|deg|degrees|rad|radians)$", r"\1 (\2)"),
     ]
 ]
@@ -87,7 +87,11 @@ class Phasor:
 
     first: int
     second: int
-    rectangular: bool
+    pair: _Pair
+
+    @property
+    def rectangular(self) -> bool:
+        return self.pair.rectangular
 
 
 def find_phasors(labels: Sequence[Label]) -> dict[str, Phasor]:
@@ -105,7 +109,7 @@ def find_phasors(labels: Sequence[Label]) -> dict[str, Phasor]:
             for _, *repeats in (columns, seconds[key][1]):
                 if repeats:
                     raise ValueError(f"the column {labels[repeats[0]]} appears twice")
-            found[key] = channel, Phasor(columns[0], seconds[key][1][0], pair.rectangular)
+            found[key] = channel, Phasor(columns[0], seconds[key][1][0], pair)
             del free[columns[0]], free[seconds[key][1][0]]
     return dict(sorted(found.values(), key=lambda each: min(each[1].first, each[1].second)))
 
@@ -117,14 +121,19 @@ def split_part(name: str) -> tuple[str, str]:
 
 
 def lone_halves(labels: Sequence[Label], phasors: dict[str, Phasor]) -> dict[int, str]:
-    """The columns of a voltage or a current that have no partner, each with the part that it lacks."""
+    """The columns that are spelled like the file's phasors, but have no partner.
+
+    Each has the part that it lacks if it surely is of a voltage or a current, and otherwise "".
+    """
     used = {k for phasor in phasors.values() for k in (phasor.first, phasor.second)}
-    free = {k: label for k, label in enumerate(labels) if k not in used}
+    free, known = {k: label for k, label in enumerate(labels) if k not in used}, set(map(str.casefold, phasors))
     return {
-        columns[0]: lacking
-        for word, lacking in ((_PLAIN.first, "angle"), (_PLAIN.second, "magnitude"))
-        for channel, columns in _halves(free, word).values()
-        if role_of(channel).kind and not re.search(_OTHER_QUANTITY, channel)
+        columns[0]: lacking if pair is _PLAIN and role_of(channel).kind else ""
+        for pair in reversed(_PAIRS)
+        if pair is _PLAIN or any(phasor.pair is pair for phasor in phasors.values())
+        for word, lacking in ((pair.first, "angle"), (pair.second, "magnitude"))
+        for key, (channel, columns) in _halves(free, word).items()
+        if channel and key not in known and _is_believable(channel, free[columns[0]], pair)
     }
 
 

@@ -16,7 +16,8 @@ _CELLS_A_BLOCK = 1 << 20
 def readings_of(t: Real, values: Real, columns: Index) -> Frames:
     """The cells that hold a value, and whose column is not -1. The columns stand in for channels."""
     present = ~np.isnan(values) & (columns >= 0)
-    return Frames(t, present.sum(axis=1), columns[present], values[present].astype(complex))
+    size = present.sum(axis=1)
+    return Frames(t[size > 0], size[size > 0], columns[present], values[present].astype(complex))
 
 
 def widened(blocks: Iterator[Frames], width: int) -> Blocks:

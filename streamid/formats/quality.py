@@ -22,33 +22,34 @@ _BAD_WORDS = (
 _TRUTH = {"true": True, "yes": True, "false": False, "no": False}
 _MOST_CODES = 8  # A column with more is a measurement.
 _OPC_GOOD = 0xC0
-_WHOLE_ROW = {"", "pmu", "data", "device", "frame", "time", "gps", "clock", "measurement", "value"}
+_WHOLE_ROW = {"", "pmu", "data", "device", "frame", "time", "gps", "clock", "phasor", "measurement", "value"}
 
 
 @dataclass(frozen=True)
 class Flag:
-    """One kind of column, by the end of its name."""
+    """One kind of column, by the words at the end or the start of its name."""
 
-    ending: str
+    words: str
     is_stat: bool = False  # Its numbers are C37.118's STAT. Those of any other column follow no standard.
     good: bool | None = None  # what "true" says of the row
 
 
 _FLAGS = [
-    Flag(r"stat(us)?([ _]?(word|flags?))?", is_stat=True),
-    Flag(r"(is[ _]?)?(invalid|bad|error|unlocked|unsynced)([ _]?flags?)?", good=False),
-    Flag(r"(is[ _]?)?(valid(ity)?|good|ok|lock(ed)?|sync(ed|hroni[sz]ed)?)([ _]?flags?)?", good=True),
-    Flag(r"qual(ity)?([ _]?(code|flags?))?|lstate", good=True),
+    Flag(r"stat(?:us)?(?: ?word| ?flags?)?", is_stat=True),
+    Flag(r"(?:is ?)?(?:invalid|bad|error|unlocked|unsynced)(?: ?flags?)?", good=False),
+    Flag(r"(?:is ?)?(?:valid|validity|good|ok|lock|locked|sync|synced|synchroni[sz]ed)(?: ?flags?)?", good=True),
+    Flag(r"qual(?:ity)?(?: ?code| ?flags?)?|lstate", good=True),
     Flag(r"flags?", is_stat=True),
 ]
 
 
 def find_flag(name: str) -> tuple[Flag, list[str]] | None:
-    """The kind of a column, if it is a flag, and the words before its ending."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    for flag in _FLAGS:
-        if found := re.search(rf"(?<![a-z])({flag.ending})$", spaced):
-            return flag, words_of(name)[: len(words_of(spaced[: found.start()]))]
+    """The kind of a column, if it is a flag, and the other words of its name."""
+    spaced = " ".join(words_of(name))
+    for place in (r"(.*?)\b(?:{})$", r"(?:{}) (.*)"):
+        for flag in _FLAGS:
+            if found := re.fullmatch(place.format(flag.words), spaced):
+                return flag, found[1].split()
     return None
 
 
@@ -57,30 +58,37 @@ def words_of(name: str) -> list[str]:
 
 
 def flagged_columns(owner: list[str], names: dict[int, list[str]]) -> list[int]:
-    """The columns that a flag speaks of: those that start with the words before its ending.
+    """The columns that a flag speaks of: those that start with the other words of its name, or else hold them.
 
     `MILL Status` speaks of `MILL V1 Mag`, `41.PMU Status` of `41.V1 Mag`, and `Breaker Status` of nothing.
     """
     own = [k for k, words in names.items() if words[: len(owner)] == owner]
+    own = own or [k for k, words in names.items() if set(owner) <= set(words)]
     return flagged_columns(owner[:-1], names) if not own and owner and owner[-1] in _WHOLE_ROW else own
 
 
-def parser(flag: Flag) -> Callable[[str], float]:
-    return lru_cache(256)(partial(_code, flag))
+def parser(flag: Flag, number: Callable[[str], float]) -> Callable[[str], float]:
+    """From a cell to its code. `number` reads a number as the file writes it."""
+    return lru_cache(256)(partial(_code, flag, number))
 
 
-def _code(flag: Flag, text: str) -> float:
+def _code(flag: Flag, number: Callable[[str], float], text: str) -> float:
     text = text.lower()[:40]
     if text in _TRUTH:
         return _GOOD if flag.good in (None, _TRUTH[text]) else _BAD
     if re.search(_BAD_WORDS, text):
         return _BAD
-    if flag.is_stat and re.fullmatch(r"[1-4]\d{3}", text):
+    if re.fullmatch(r"0x[\da-f]+|0[\da-f]+|(?=.*[a-f])(?=.*\d)[\da-f]+|f{4}", text):
+        return int(text, 16)
+    try:
+        code = number(text)
+    except ValueError:
+        is_grouped = re.fullmatch(r"-?\d{1,3}[.,]\d{3}", text)
+        code = float(re.sub("[.,]", "", text)) if is_grouped else _GOOD
+    if flag.is_stat and 1000 <= code < 4096:
         # Only here do the two readings disagree: 2000 is a lost clock in hexadecimal, and 2048 a trigger in decimal.
-        return min(int(text, 16), int(text), key=int.bit_count)
-    if re.fullmatch(r"-?(0|[1-9]\d*)([.,]\d*)?", text):
-        return float(text.replace(",", "."))
-    return int(found[2], 16) if (found := re.fullmatch(r"(0x)?([\da-f]{1,8})h?", text)) else _GOOD
+        return min(int(str(int(code)), 16), int(code), key=int.bit_count)
+    return code
 
 
 def bad_stat(codes: Real) -> Mask:

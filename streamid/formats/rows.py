@@ -31,6 +31,7 @@ class Table:
     blocks: Callable[[Sequence[int], Drops], Blocks]
     notes: list[str] = field(default_factory=list)
     dated: bool = True
+    alias: str = ""  # another name for `device`
     advice: str = ""  # for the user, if no phasor is found
 
 

@@ -44,14 +44,19 @@ class TableReader:
         self._path, labels = table.files[0].path, table.labels
         phasors = phasors_in(table.files[0], labels)
         try:
-            for k, lacking in lone_halves(labels, phasors).items():
-                raise ValueError(f"the column {labels[k]} has no {lacking}")
+            for k, lacking in (lone := lone_halves(labels, phasors)).items():
+                if lacking:
+                    raise ValueError(f"the column {labels[k]} has no {lacking}")
             if not phasors:
                 seen = listed(map(str, labels), 4)
                 raise ValueError(table.advice or f"expected a header such as time,b0.v.mag,b0.v.ang,... (seen: {seen})")
             self._by_name = {name.casefold(): self._channel(name, phasor) for name, phasor in phasors.items()}
         except ValueError as error:
             raise StreamidError(f"{self._path}: {error}") from None
+        if lone:
+            self.notes.append(
+                f"{self._path}: passed over, as half of a phasor: {listed((str(labels[k]) for k in lone), 3)}"
+            )
         self.channels = {channel.name: channel.role for channel in self._by_name.values()}
         self._by_name |= {channel.name.casefold(): channel for channel in self._by_name.values()}
         used = {k for phasor in phasors.values() for k in (phasor.first, phasor.second)}
@@ -98,6 +103,7 @@ class TableReader:
         name, file = name.casefold().removesuffix("/"), self._path.name.casefold()
         device, _, column = name.rpartition(".")
         is_ours = self._table.device and device and file.startswith(device) and not file[len(device) :][:1].isalnum()
+        is_ours = is_ours or (device and device == self._table.alias.casefold())
         return self._by_name.get(name) or (self._by_name.get(column) if is_ours else None)
 
     def _channel(self, name: str, phasor: Phasor) -> _Channel:
@@ -120,6 +126,10 @@ class TableReader:
         flags = {k: found for k in spare if (found := find_flag(labels[k].name))}
         names = {k: words_of(labels[k].name) for k in used} if flags else {}
         voided = {k: own for k, (_, owner) in flags.items() if (own := set(flagged_columns(owner, names)))}
+        unclear = [str(labels[k]) for k in flags if k not in voided]
+        self.notes += [f"{self._path}: these flags name no channel, and were passed over: {listed(unclear, 3)}"] * bool(
+            unclear
+        )
         coded = [k for k in voided if not flags[k][0].is_stat]
         rules = usual_code_rules(self._table.blocks(coded, Drops()), len(coded)) if coded else []
         tests = {k: test for k, (test, _) in zip(coded, rules, strict=True)}

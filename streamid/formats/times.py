@@ -111,7 +111,10 @@ def is_spelled(text: str) -> bool:
     """Whether it is a date, with or without a time of day."""
     if len(text) > 80 or (text.replace(".", "", 1).isdigit() and not text.startswith("20")):
         return False
-    return bool(re.match(r"\d{4}-\d\d-\d\d|\d{8}T\d", text) or re.fullmatch(f"{_SPELLED}|{_COMPACT}", text.lower()))
+    return bool(
+        re.match(r"\d{4}-\d\d-\d\d|\d{8}T\d", text)
+        or re.fullmatch(f"{_SPELLED}|{_COMPACT}", " ".join(text.lower().split()))
+    )
 
 
 def needs_order(text: str) -> bool:
@@ -133,7 +136,7 @@ def find_order(texts: Iterable[str]) -> DateOrder | None:
 
 def parse_spelled(text: str, options: TimeOptions) -> datetime:
     """Without a zone if the text has none. Raises ValueError."""
-    text = text.strip()[:80]
+    text = text.strip()[:80].replace("\xa0", " ").replace("\u202f", " ")
     if compact := text[:8].isdigit() and re.fullmatch(_COMPACT, text):
         text = f"{compact[1]}T{compact[2]}"
     try:
