@@ -109,6 +109,8 @@ class Delimited:
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    if line and '"' not in line and len(line) < csv.field_size_limit():  # twice as fast
+        return list(map(str.strip, line.split(delimiter)))
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from streamid.errors import quoted
 from streamid.formats.roles import role_of
@@ -96,6 +97,11 @@ class Phasor:
 
 def find_phasors(labels: Sequence[Label]) -> dict[str, Phasor]:
     """By the channel's name, in the order of the columns. Raises ValueError if a column appears twice."""
+    return dict(_find_phasors(tuple(labels)))
+
+
+@lru_cache(4)  # Each step in opening a file asks.
+def _find_phasors(labels: tuple[Label, ...]) -> list[tuple[str, Phasor]]:
     free, found = dict(enumerate(labels)), dict[str, tuple[str, Phasor]]()
     for pair in _PAIRS:
         if len(free) < 2:
@@ -111,7 +117,7 @@ def find_phasors(labels: Sequence[Label]) -> dict[str, Phasor]:
                     raise ValueError(f"the column {labels[repeats[0]]} appears twice")
             found[key] = channel, Phasor(columns[0], seconds[key][1][0], pair)
             del free[columns[0]], free[seconds[key][1][0]]
-    return dict(sorted(found.values(), key=lambda each: min(each[1].first, each[1].second)))
+    return sorted(found.values(), key=lambda each: min(each[1].first, each[1].second))
 
 
 def split_part(name: str) -> tuple[str, str]:

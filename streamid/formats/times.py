@@ -65,7 +65,8 @@ class Epoch:
     local: bool = False  # It reads as a clock on the wall does, and has no zone.
 
     def seconds(self, counts: Real) -> Real:
-        return (counts - self.at_1970) / self.per_second
+        with np.errstate(over="ignore"):
+            return (counts - self.at_1970) / self.per_second
 
 
 UNIX = Epoch("", 1)
