@@ -1,7 +1,7 @@
 """From TOML to sections, with errors that name the key."""
 
-import codecs
 import difflib
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
@@ -11,8 +11,13 @@ import msgspec
 from streamid.config.checks import require
 from streamid.config.connections import DeviceConfig, HttpConfig, KafkaConfig
 from streamid.config.feeder import FeederConfig
+from streamid.documents import MOST_LEVELS, TOO_DEEP, is_too_deep, read_text
 from streamid.durations import parse_duration
 from streamid.errors import StreamidError, listed, quoted
+
+_LARGEST_MIB = 16
+_KEY = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(rf"(?:\.{_KEY}){{{MOST_LEVELS}}}")
 
 
 class Config(msgspec.Struct, frozen=True):
@@ -36,16 +41,16 @@ def load_config(path: Path) -> Config:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, _LARGEST_MIB, "a TOML file")
     try:
-        raw = path.read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
-    except OSError as error:
-        raise StreamidError(f"{path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        raise StreamidError(f"{path}: byte {error.start} is not UTF-8; save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
+        # tomllib needs memory by the square of a dotted key's length, so a long one must not reach it.
+        if _LONG_KEY.search(text) or is_too_deep(tables := tomllib.loads(text)):
+            raise RecursionError
+    except RecursionError:
+        raise StreamidError(f"{path}: {TOO_DEEP}") from None
+    except ValueError as error:
         raise StreamidError(f"{path}: not valid TOML: {error}") from None
+    return tables
 
 
 def parse_config(tables: dict[str, Any]) -> Config:
