@@ -5,13 +5,16 @@ from dataclasses import replace
 
 import dss
 import numpy as np
+import pandapower
 import pytest
 
 from streamid import StreamidError
 from streamid.planning.compare import compare
 from streamid.planning.dss_export import write_dss
+from streamid.planning.export import to_pandapower
 from streamid.planning.on_file import read_model
 from streamid.planning.opendss import read_script
+from streamid.planning.table import to_dataframe
 from streamid.reporting.report import report
 from streamid_sim import varying_flow
 from streamid_sim.scenario import Switch
@@ -165,3 +168,22 @@ def test_from_a_script_to_a_script_on_the_command_line(tmp_path):
     assert "beyond the error bars: none" in streamid("compare", result, model).stdout
     streamid("export", result, "--out", tmp_path / "estimate.dss")
     assert "beyond the error bars: none" in streamid("compare", result, tmp_path / "estimate.dss").stdout
+
+
+def test_three_phases_as_a_dataframe_and_the_trunk_as_a_balanced_network():
+    result = village()[1]
+    section = next(each for each in result.sections if each.phases == "abc" and each.kind == "line")
+    table = to_dataframe(result).set_index(["from", "to", "phases"])
+    assert len(table) == sum(len(each.phases) ** 2 for each in result.sections)
+    row = table.loc[section.from_bus, section.to_bus, "ac"]
+    assert (row.x_ohm, row.x1_ohm) == (section.x_ohm[0][2], section.x1_ohm)
+    with pytest.raises(StreamidError, match=r"one or two phases.*\(\.dss\)"):
+        to_pandapower(result)
+
+    trunk = [each for each in result.sections if each.phases == "abc"]
+    net = to_pandapower(replace(result, sections=trunk))
+    pandapower.runpp(net, numba=False)
+    assert net.line.set_index("name").x_ohm_per_km[f"{section.from_bus}–{section.to_bus}"] == section.x1_ohm
+    for bus in {each.to_bus for each in trunk} & set(result.meters):
+        k, measured = list(net.bus.name).index(bus), np.mean([result.operating_point[f"{bus}.{p}"].v for p in "abc"])
+        assert net.res_bus.vm_pu[k] * net.bus.vn_kv[k] * 1e3 / np.sqrt(3) == pytest.approx(measured, rel=0.03)

@@ -4,6 +4,7 @@ import copy
 import csv
 import json
 import re
+import sys
 from dataclasses import replace
 from functools import cache
 
@@ -23,6 +24,7 @@ from streamid.planning.compare import compare, comparison
 from streamid.planning.export import to_pandapower
 from streamid.planning.model_file import planning_model
 from streamid.planning.reduction import Network
+from streamid.planning.table import to_dataframe
 from streamid_sim.feed import Conditions, Feed
 from streamid_sim.networks import load_network, to_grid
 from streamid_sim.random_feeders import random_feeder
@@ -62,7 +64,7 @@ def outdoors(net, celsius, seed=0, deviations=(0.003, 0.02)):
     rng, model = np.random.default_rng([seed, 1]), planning_model(warmed(net, celsius, seed))
     measured = sorted({0, *net.load.bus})
     series = np.array([each.y * each.closed for each in model.elements])
-    y, branches = Network(model.elements, len(model.buses), measured).reduce(series).y, []
+    y, branches = Network(model.elements, len(model.buses), measured, model.shunts).reduce(series).y, []
     nodes = [model.buses[k] for k in measured]
     for a, b in np.argwhere(np.triu(y, 1)):
         sd = np.exp(rng.uniform(*np.log(deviations), 2)) / abs(y[a, b])
@@ -225,7 +227,7 @@ def test_a_wrong_tap_and_a_switch_that_is_really_closed():
 
 
 def test_buses_that_the_model_lacks_and_a_result_that_is_not_ok_are_refused(tmp_path):
-    with pytest.raises(StreamidError, match="no single bus named 'b30'"):
+    with pytest.raises(StreamidError, match="no bus named 'b30'"):
         compare(identified("ieee33")[1], planning_model(NETWORKS["cable"]()))
     (tmp_path / "r.json").write_bytes(replace(identified("ieee33")[1], status="unreliable", reasons=["why"]).to_json())
     with pytest.raises(StreamidError, match=r"unreliable \(why\)"):
@@ -277,3 +279,26 @@ def test_tables_and_matrices_keep_every_digit_and_every_name(tmp_path):
     assert saved["nodes"].tolist() == result.nodes == list(to_pandapower(result).bus.name)
     np.testing.assert_array_equal(saved["y"], result.y)
     np.testing.assert_allclose(scipy.io.mmread(tmp_path / "y.mtx", spmatrix=False).toarray(), result.y, rtol=1e-15)
+
+
+def test_the_sections_as_a_dataframe_and_as_a_network_with_its_junctions():
+    result = identified("cable", 0)[1]
+    table, net = to_dataframe(result), to_pandapower(result)
+    assert len(table) == len(net.line) == len(result.sections)
+    assert len(net.bus) == len(result.sections) + 1 > len(result.nodes)
+    assert table[["from", "to", "kind", "x_ohm"]].to_numpy().tolist() == [
+        [each.from_bus, each.to_bus, "line", each.x_ohm] for each in result.sections
+    ]
+    assert (table.ratio.dtype, table.doubtful.dtype) == (float, bool)
+    reduced = to_pandapower(replace(result, sections=[]))
+    found, expected = volts(net, net.bus.name), volts(reduced, result.nodes)
+    assert max(abs(found[bus] / expected[bus] - 1) for bus in result.nodes) < 1e-5
+    assert list(to_dataframe(Result(feeder="f", nodes=[]))) == list(table)
+
+
+@pytest.mark.parametrize(("convert", "package"), [(to_dataframe, "pandas"), (to_pandapower, "pandapower")])
+def test_a_missing_package_names_its_extra(convert, package, monkeypatch):
+    result = identified("ieee33", 0)[1]
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(StreamidError, match=rf"{package} is missing.*streamid\[sim\]"):
+        convert(result)

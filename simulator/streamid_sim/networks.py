@@ -13,7 +13,9 @@ import pandapower.networks
 
 from streamid.errors import StreamidError, quoted
 from streamid.estimation.structure import kron_reduce
-from streamid.planning.model_file import bus_names, read_network
+from streamid.planning.model_file import bus_names
+from streamid.planning.pandapower_branches import branches_of
+from streamid.planning.pandapower_file import read_network
 from streamid_sim.grid import Grid, Line
 from streamid_sim.random_feeders import KINDS, random_feeder
 
@@ -94,13 +96,18 @@ def to_grid(net: Any) -> Grid:
 
 
 def _lines(net: Any, bus_of: dict[int, int]) -> dict[tuple[int, int], Line]:
-    """The lines that a scenario can switch. One that is open at one end only keeps its charging where it is."""
-    lines = {}
+    """The lines that a scenario can switch, with a double circuit as one.
+
+    A line that is open at one end only keeps its charging where it is.
+    """
+    branches, lines = branches_of(net), dict[tuple[int, int], Line]()
     cut = set(net.switch.element[(net.switch.et == "l") & ~net.switch.closed.astype(bool)])
-    for line in net.line.itertuples():
-        if line.from_bus in bus_of and line.to_bus in bus_of:
-            a, b = sorted((bus_of[line.from_bus], bus_of[line.to_bus]))
-            series = line.parallel / line.length_km / (line.r_ohm_per_km + 1j * line.x_ohm_per_km)
-            charging = 1j * np.pi * net.f_hz * line.c_nf_per_km * 1e-9 * line.length_km * line.parallel
-            lines[a, b] = Line(series, 0 if line.Index in cut else charging, line.in_service and line.Index not in cut)
+    for row, k in zip(net.line.itertuples(), branches.rows.get("line", ()), strict=True):
+        if row.from_bus in bus_of and row.to_bus in bus_of:
+            a, b = sorted((bus_of[row.from_bus], bus_of[row.to_bus]))
+            charging = 0 if row.Index in cut else complex(branches.charging[k, 0])
+            line = Line(1 / complex(branches.z[k]), charging, bool(row.in_service) and row.Index not in cut)
+            if (twin := lines.get((a, b))) and twin.closed == line.closed:
+                line = Line(twin.series + line.series, twin.charging + line.charging, line.closed)
+            lines[a, b] = twin if twin and twin.closed > line.closed else line
     return lines

@@ -52,6 +52,7 @@ class BusConfig(Section, frozen=True, kw_only=True):
     nominal_kv: Annotated[float, msgspec.Meta(gt=0, le=2000)] | None = None
     shift_deg: Annotated[float, msgspec.Meta(ge=-360, le=360)] = 0
     regulated_from: str | None = None
+    model_bus: str | None = None
 
     def __post_init__(self) -> None:
         for kind, (whole, *each) in _KEYS.items():
@@ -169,6 +170,11 @@ class FeederConfig(Section, frozen=True, kw_only=True):
     def regulators(self) -> list[tuple[str, str]]:
         """The bus on the source's side of each, and the bus that it feeds."""
         return [(near, bus) for bus in self.buses if (near := self.of(bus).regulated_from) is not None]
+
+    @property
+    def model_buses(self) -> dict[str, str]:
+        """For each bus that the planning model calls otherwise, its name there."""
+        return {bus: own.model_bus for bus, own in self.bus.items() if own.model_bus is not None}
 
     def of(self, bus: str) -> BusConfig:
         return self.bus.get(bus, _PLAIN_BUS)

@@ -25,9 +25,9 @@ from streamid.planning.differences import (
     sigmas_of,
     switch_positions,
     switched,
-    wrong_tap,
+    tap_of_section,
 )
-from streamid.planning.model_file import Phased, PlanningModel
+from streamid.planning.model import Phased, PlanningModel
 from streamid.planning.temperature import ALPHA, LINE_SPREAD, ON_FILE, WINDING_SPREAD, Common, common_temperature
 from streamid.planning.tree import outwards
 
@@ -238,7 +238,4 @@ def _wrong_sections(pairing: _Pairing, now: _Match) -> Iterator[Difference]:
             on_file, found = in_ohms(now.on_file[k, p, q]), in_ohms(pairing.z[k, p, q])
             text = f"{subject} has a {entry} of {on_file} on file, but {found} in the grid; on file it is "
             yield Difference("impedance", ends, names, sigmas_of(square), text + ", ".join(names))
-        inside = [each for each in elements if each.kind == "transformer" == section.kind]
-        ratio, deviation = section.ratio, section.ratio_sd
-        if len(inside) == 1 and ratio and deviation and abs(ratio - abs(inside[0].ratio)) > 4 * deviation:
-            yield wrong_tap(inside[0], ratio, deviation)
+        yield from tap_of_section(section, [each for each in elements if each.kind == "transformer" == section.kind])

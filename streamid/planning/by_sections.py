@@ -18,9 +18,9 @@ from streamid.planning.differences import (
     in_ohms,
     sigmas_of,
     switch_positions,
-    wrong_tap,
+    tap_of_section,
 )
-from streamid.planning.model_file import PlanningModel
+from streamid.planning.model import PlanningModel
 from streamid.planning.model_sections import ModelSections, Reduced
 from streamid.planning.temperature import ON_FILE
 from streamid.planning.tree import outwards
@@ -104,10 +104,7 @@ def _wrong_vertices(tree: ModelSections, now: Reduced) -> Iterator[Difference]:
 def _wrong_taps(tree: ModelSections, now: Reduced) -> Iterator[Difference]:
     for section, shares in zip(tree.sections, now.shares, strict=True):
         inside = [tree.model.elements[k] for k in np.flatnonzero(shares > _CARRIES)]
-        transformers, ratio, deviation = [e for e in inside if e.kind == "transformer"], section.ratio, section.ratio_sd
-        ratio = None if section.kind == "regulator" else ratio  # whose taps may stand anywhere
-        if len(transformers) == 1 and ratio and deviation and abs(ratio - abs(transformers[0].ratio)) > 4 * deviation:
-            yield wrong_tap(transformers[0], ratio, deviation)
+        yield from tap_of_section(section, [each for each in inside if each.kind == "transformer"])
 
 
 def _names(tree: ModelSections, shares: Real) -> list[str]:

@@ -5,23 +5,24 @@ one element changes that matrix by one known pattern, whatever its size, so the 
 against what is still unexplained. A tree between few meters is compared in by_sections.py instead.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamid.errors import StreamidError
+from streamid.errors import StreamidError, listed, quoted
 from streamid.formats.result import Difference, Result
 from streamid.planning.by_phases import compare_phases
 from streamid.planning.by_sections import compare_sections
-from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, switched, wrong_tap
+from streamid.planning.differences import CLOSE, SIGNIFICANT, Comparison, in_ohms, switched
 from streamid.planning.fit import Linearised, Problem, State
-from streamid.planning.model_file import Element, PlanningModel
+from streamid.planning.model import Element, PlanningModel
 from streamid.planning.reduction import Network
+from streamid.planning.taps import with_found_taps
 from streamid.planning.temperature import ON_FILE
 
 # What a free admittance must gain over a switch to be preferred. A line that is not on file could be in many places.
-_PRICES = {"line": CLOSE, "transformer": CLOSE, "unknown": 2.5 * CLOSE, "switch": np.inf}
+_PRICES = {"line": CLOSE, "transformer": CLOSE, "impedance": CLOSE, "unknown": 2.5 * CLOSE, "switch": np.inf}
 _MOST = 200  # differences, beyond which the model is of another grid
 _MOST_RETRIED = 20  # differences, up to which each new one has all the earlier ones tried again
 _MOST_UNKNOWN = 5000  # places tried for lines that are not on file
@@ -43,27 +44,19 @@ def compare(result: Result, model: PlanningModel) -> list[Difference]:
 def comparison(result: Result, model: PlanningModel) -> Comparison:
     if result.y is None or not result.branches:
         raise StreamidError("the result has no lines to compare")
+    model = model.with_names_of(list(result.meters or result.nodes))
     if result.branches[0].phases:
         return compare_phases(result, model)
     if (result.has_unmetered_load or any(each.kind == "regulator" for each in result.sections)) and (
         by_sections := compare_sections(result, model)
     ):
         return by_sections
+    if strange := {end for each in result.branches for end in (each.from_bus, each.to_bus)} - set(result.nodes):
+        raise StreamidError(f"the result has branches to {listed(map(quoted, strange))}, but no such `nodes`")
     measured = model.find(result.nodes)
-    elements, taps = list(model.elements), []
-    place = dict(zip(result.nodes, measured, strict=True))
-    for branch in result.branches:
-        ends = {place[branch.from_bus], place[branch.to_bus]}
-        for k in (
-            k
-            for k, each in enumerate(elements)
-            if each.kind == "transformer" and each.closed and set(each.ends) == ends
-        ):
-            if branch.ratio and branch.ratio_sd and abs(branch.ratio - abs(elements[k].ratio)) > 4 * branch.ratio_sd:
-                taps.append(wrong_tap(elements[k], branch.ratio, branch.ratio_sd))
-                elements[k] = _tapped(elements[k], branch.ratio)
+    elements, taps = with_found_taps(result, model)
     elements += _unknown_lines(result, model.buses, elements, measured)
-    network = Network(elements, len(model.buses), measured)
+    network = Network(elements, len(model.buses), measured, model.shunts)
     edits, point = _Search(Problem(result, elements, network, weather=True), elements).run()
     if not point.common.is_plausible:
         edits, point = _Search(Problem(result, elements, network, weather=False), elements).run()
@@ -149,9 +142,3 @@ def _describe(edit: _Edit, point: Linearised, elements: list[Element], buses: li
             text = f"has {in_ohms(1 / element.y)} on file{warmed}, but {in_ohms(1 / y)} in the grid"
     ends = buses[element.ends[0]], buses[element.ends[1]]
     return Difference(kind, ends, names, round(float(np.sqrt(edit.gain)), 1), f"{subject} {text}")
-
-
-def _tapped(element: Element, ratio: float) -> Element:
-    change = ratio / abs(element.ratio)
-    on_low_side = element.tap is not None and element.tap[1] < 0  # which the impedance is referred to
-    return replace(element, ratio=element.ratio * change, y=element.y * (change**2 if on_low_side else 1))

@@ -7,11 +7,12 @@ from typing import Literal
 import numpy as np
 
 from streamid.arrays import Mask
-from streamid.formats.result import Difference
-from streamid.planning.model_file import Element, PlanningModel
+from streamid.formats.result import Difference, Section
+from streamid.planning.model import Element, PlanningModel
 
 SIGNIFICANT = 40  # of χ² with two degrees of freedom, which chance gives an element once in 5e8 times
 CLOSE = 20  # an explanation that leaves no more than this above the best is a candidate too
+_RATIO_SIGMAS = 4
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,27 @@ def sigmas_of(chi_square: float) -> float:
     return round(float(np.sqrt(chi_square)), 1)
 
 
+def nearest_ratio(ratio: float, deviation: float, on_file: float) -> tuple[float, float]:
+    """A result's ratio is high over low, and a transformer on file may face the other way."""
+    return (ratio, deviation) if (ratio - 1) * (on_file - 1) >= 0 else (1 / ratio, deviation / ratio**2)
+
+
+def is_wrong_ratio(ratio: float, deviation: float, on_file: float) -> bool:
+    return abs(ratio - on_file) > _RATIO_SIGMAS * deviation
+
+
+def tap_of_section(section: Section, transformers: list[Element]) -> Iterator[Difference]:
+    """The difference, if the section has just one transformer on file, and that has another ratio."""
+    if section.kind != "regulator" and len(transformers) == 1 and section.ratio and section.ratio_sd:
+        ratio, deviation = nearest_ratio(section.ratio, section.ratio_sd, on_file := abs(transformers[0].ratio))
+        if is_wrong_ratio(ratio, deviation, on_file):
+            yield wrong_tap(transformers[0], ratio, deviation)
+
+
 def wrong_tap(element: Element, ratio: float, deviation: float) -> Difference:
     text = f"{element.name} has the ratio {abs(element.ratio):.4g} on file, but {ratio:.4g} ± {deviation:.2g}"
     if element.tap:
-        position, step = element.tap
-        text += f": its tap is near {position + (ratio / abs(element.ratio) - 1) / step:.1f}, not {position:g}"
+        text += f": its tap is near {element.tap.at(ratio).position:z.1f}, not {element.tap.position:g}"
     return Difference("tap", None, [element.name], round(abs(ratio - abs(element.ratio)) / deviation, 1), text)
 
 

@@ -3,7 +3,6 @@
 import csv
 import json
 from collections.abc import Callable
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +13,20 @@ from scipy.sparse import coo_array
 from streamid.errors import needs_extra
 from streamid.formats.result import Result
 from streamid.formats.tables import as_text
-from streamid.planning.circuit import circuit_of
+from streamid.planning.circuit import Circuit, circuit_of
 from streamid.planning.dss_export import write_dss
+from streamid.planning.table import COLUMNS, rows_of
 
 
 def to_pandapower(result: Result) -> Any:
+    """The sections as a pandapower network, with a bus for each hidden junction and the mean loads."""
+    return _network(circuit_of(result, with_junctions=True), result.feeder)
+
+
+def _network(circuit: Circuit, feeder: str) -> Any:
     with needs_extra("sim"):
         import pandapower
-    circuit, net = circuit_of(result), pandapower.create_empty_network(name=result.feeder)
+    net = pandapower.create_empty_network(name=feeder)
     buses = pandapower.create_buses(net, len(circuit.kv), circuit.kv, name=circuit.names)
     pandapower.create_ext_grid(net, circuit.source, circuit.source_pu)
     pandapower.create_loads(net, buses, circuit.load.real, circuit.load.imag, name=circuit.names)
@@ -41,7 +46,7 @@ def to_pandapower(result: Result) -> Any:
 
 
 def _write_pandapower(result: Result, path: Path) -> None:
-    net = to_pandapower(result)
+    net = _network(circuit_of(result), result.feeder)
     import pandapower
 
     path.write_text(pandapower.to_json(net), "utf-8")
@@ -71,17 +76,11 @@ def _write_matpower(result: Result, path: Path) -> None:
 
 
 def _write_csv(result: Result, path: Path) -> None:
-    """One row for each line, or in three phases for each entry of its matrix."""
     with path.open("w", encoding="utf-8", newline="") as stream:
-        out = csv.writer(stream, lineterminator="\n")
-        out.writerow(
-            ["from", "to", "phases", "r_ohm", "x_ohm", "r_sd", "x_sd", "ratio", "ratio_sd", "shift_deg", "doubtful"]
-        )
-        for each in result.sections if result.has_unmetered_load else result.branches:
-            values = np.array([each.r_ohm, each.x_ohm, each.r_sd, each.x_sd]).reshape(4, -1).T.tolist()
-            for phases, row in zip(product(each.phases or [""], repeat=2), values, strict=True):
-                extra = each.ratio, each.ratio_sd, each.shift_deg, each.doubtful
-                out.writerow([as_text(each.from_bus), as_text(each.to_bus), "".join(phases), *row, *extra])
+        out = csv.DictWriter(stream, COLUMNS, lineterminator="\n")
+        out.writeheader()
+        for row in rows_of(result.sections if result.has_unmetered_load else result.branches):
+            out.writerow(row | {end: as_text(row[end]) for end in ("from", "to")})
 
 
 def _write_matrix_market(result: Result, path: Path) -> None:

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, hstack, vstack
 from streamid.arrays import Complex, Mask, Real
 from streamid.formats.result import Result
 from streamid.planning.error_bars import whiteners
-from streamid.planning.model_file import Element
+from streamid.planning.model import Element
 from streamid.planning.reduction import Network
 from streamid.planning.temperature import LINE_SPREAD, ON_FILE, WINDING_SPREAD, Common, common_temperature
 

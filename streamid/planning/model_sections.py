@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from streamid.arrays import Complex, Mask, Real
 from streamid.formats.result import Result
-from streamid.planning.model_file import PlanningModel
+from streamid.planning.model import PlanningModel
 from streamid.planning.temperature import LINE_SPREAD, ON_FILE, WINDING_SPREAD, Common, common_temperature
 from streamid.planning.tree import ohms, outwards
 
@@ -110,7 +110,7 @@ class ModelSections:
     def _warmed(self, shares: Real, on_file: Complex, variance: Real) -> tuple[Common, Complex, Real]:
         """The temperature that the sections agree on, their ohms there, and the deviation of each R by its own heat."""
         per_kelvin = shares * [each.ohms_per_kelvin for each in self.model.elements]
-        is_line = np.array([each.kind != "transformer" for each in self.model.elements], bool)
+        is_line = np.array([each.kind in ("line", "switch") for each in self.model.elements], bool)
         warming = np.hypot(LINE_SPREAD * (per_kelvin @ is_line), WINDING_SPREAD * (per_kelvin @ ~is_line))
         slope = per_kelvin.sum(axis=1)
         votes = per_kelvin @ is_line > 0.9 * np.abs(per_kelvin).sum(axis=1)

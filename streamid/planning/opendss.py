@@ -11,6 +11,7 @@ import numpy as np
 
 from streamid.arrays import Complex
 from streamid.errors import StreamidError, needs_extra, quoted
+from streamid.planning.model import LARGEST_MIB
 
 Node = tuple[str, int]  # a bus and a phase from 0 to 2
 Winding = tuple[Node, Node | None]  # the second is None for the neutral
@@ -85,6 +86,8 @@ def _solved(path: Path) -> Iterator[Any]:
         import dss
     if not path.is_file():
         raise StreamidError(f"{path}: no such file")
+    if path.stat().st_size > LARGEST_MIB << 20:
+        raise StreamidError(f"{path}: it is too large: the limit for a model is {LARGEST_MIB} MiB")
     if '"' in (whole := str(path.resolve())) or not whole.isprintable():
         raise StreamidError(f"{quoted(str(path))}: OpenDSS cannot open a path with a quote or a control character")
     engine = dss.DSS.NewContext()

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamid.arrays import Complex, Mask
 from streamid.estimation.structure import positive_sequence
-from streamid.planning.model_file import Element, Phased, PlanningModel
+from streamid.planning.model import Element, Phased, PlanningModel
 from streamid.planning.opendss import Device, Script
 
 _POSITIVE = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -23,7 +23,7 @@ def planning_model_of(script: Script) -> PlanningModel:
             banks[frozenset(device.buses), device.closed].append(device)
     buses = list(dict.fromkeys([*script.kv, *(bus for device in script.devices for bus in device.buses)]))
     elements = [_element(bank, buses, script.kv) for bank in banks.values()]
-    return PlanningModel(buses, {bus: k for k, bus in enumerate(buses)}, elements, ignores_case=True)
+    return PlanningModel(buses, {bus: [k] for k, bus in enumerate(buses)}, elements, ignores_case=True)
 
 
 def _element(bank: list[Device], buses: list[str], kv: dict[str, float]) -> Element:
