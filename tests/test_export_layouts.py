@@ -136,7 +136,7 @@ def test_villas(tmp_path):
 @pytest.mark.parametrize(
     ("name", "good", "bad"),
     [
-        ("STAT", ["0", "2048", "1024", ""], ["32768", "8192", "4096", "-16384"]),
+        ("STAT", ["192", "2048", "1024", ""], ["32768", "256", "4096", "-16384"]),
         ("Stat", ['"2,048"', "0.000", "1.000", "0"], ['"32,768"', "8 192", "8192.0", "3.2768e4"]),
         ("Status Word", ["0x0000", "0x0800", "0800", "0.0"], ["0x8000", "C000", "2000", "1000"]),
         ("PMU status", ["OK", "Normal", "no error", "1"], ["Bad", "INVALID", "not synchronised", "Test"]),
@@ -145,6 +145,7 @@ def test_villas(tmp_path):
         ("quality_flag", ["0"] * 4, ["1", "2", "1", "1"]),
         ("DataValid", ["1"] * 4, ["0"] * 4),
         ("gps_locked", ["True", "TRUE", "yes", "true"], ["False"] * 4),
+        ("Data Error", ["0"] * 4, ["1", "3", "1", "1"]),
         ("is_bad", ["false"] * 4, ["true"] * 4),
     ],
 )

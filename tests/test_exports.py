@@ -124,6 +124,7 @@ def test_a_file_for_each_device_is_known_by_its_name(tmp_path, style):
     )
     check(path, ["B90.L1", "B90.C1", "B90_raw_data.L2"])
     assert not Recording([path], TimeOptions()).has("B9.L1")
+    assert Recording([path], TimeOptions()).names(["B90.L1"]) == ["B90.L1", "B90_raw_data.C1", "B90_raw_data.L2"]
 
 
 def test_a_zone_and_a_date_order_can_be_given(tmp_path):

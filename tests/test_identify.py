@@ -1,9 +1,12 @@
 """`streamid identify` on files."""
 
+import io
 import json
+import sys
 from datetime import UTC, datetime
 
 import pytest
+import typer
 
 from streamid import StreamidError
 from streamid.cli.identify import identify
@@ -100,6 +103,31 @@ def test_a_configuration_picks_and_orders_the_buses(table, run, tmp_path):
 def test_an_unreadable_file_names_the_cause(table, run, spoil, expected):
     with pytest.raises(StreamidError, match=expected):
         run(spoil(table))
+
+
+def test_one_phase_at_every_bus_stands_for_all_three(table, run):
+    header = [name.replace(".v.", ".va.").replace(".i.", ".ia.") for name in table[0]]
+    assert run([header, *table[1:]])["branches"] == run(table)["branches"]
+
+
+def test_require_ok_fails_unless_the_status_is_ok_and_still_writes_the_result(table, run, tmp_path):
+    assert run(table, require_ok=True)["status"] == "ok"
+    with pytest.raises(typer.Exit) as stopped:
+        run(table[:3], require_ok=True)
+    assert (stopped.value.exit_code, json.loads((tmp_path / "result.json").read_text())["status"]) == (3, "collecting")
+
+
+def test_the_result_is_written_before_anything_is_printed(table, run, tmp_path, monkeypatch):
+    class Closed(io.StringIO):
+        def write(self, text):
+            raise BrokenPipeError
+
+    undated = [[str(60 * k), *row[1:]] for k, row in enumerate(table[1:9])]  # which calls for a note
+    with monkeypatch.context() as patch, pytest.raises(BrokenPipeError):
+        patch.setattr(sys, "stdout", Closed())
+        patch.setattr(sys, "stderr", Closed())
+        run(table[:1] + undated)
+    assert json.loads((tmp_path / "result.json").read_text())["windows"] == 8
 
 
 def test_an_input_is_never_overwritten(tmp_path):

@@ -68,6 +68,7 @@ def test_three_phases_by_any_names(tmp_path, spell, bus):
         lambda bus, kind, k: f"{kind.upper()}{bus + 1}",
         lambda bus, kind, k: f"{WORDS[kind]}_{bus + 1}",
         lambda bus, kind, k: f"meter{bus}.{WORDS[kind].lower()}_A",
+        lambda bus, kind, k: f"b{bus}.{kind}a",
         lambda bus, kind, k: f"V{bus}.{'Ubar' if kind == 'v' else 'load'}",
     ],
 )
@@ -113,3 +114,14 @@ def test_phases_in_the_wrong_order_are_remarked(tmp_path, capsys):
     path = export(tmp_path / "feed.csv", lambda bus, kind, k: f"P{bus}.{kind.upper()}{k + 1}", TURNS.conj())
     init([path], tmp_path / "draft.toml")
     assert "'P0' follow in the order a, c, b" in capsys.readouterr().out
+
+
+def test_what_is_left_out_and_a_draft_that_needs_a_hand_are_remarked(tmp_path, capsys):
+    header = [f"{name}.{part}" for name in ("P0.V1", "P0.I1", "P0.I4", "P1.I1", "P2.V1") for part in ("mag", "ang")]
+    rows = [[t, 230, 0, 5, 150, 6, 160, 7, 170, "", ""] for t in RECORD.t]
+    init([write(tmp_path / "feed.csv", ["time", *header], *rows)], out := tmp_path / "draft.toml")
+    for said in (capsys.readouterr().out, out.read_text()):
+        assert "one current: 'P0.I4'" in said
+        assert "no voltage: 'P1.I1'" in said
+        assert "start of the feed: 'P2.V1'" in said
+        assert "cannot be used as it is: buses: expected at least two" in said

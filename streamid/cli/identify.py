@@ -27,7 +27,7 @@ from streamid.cli.common import (
 from streamid.cli.summary import print_summary
 from streamid.config import FeederConfig, load_config, parse_section
 from streamid.errors import StreamidError, listed, quoted
-from streamid.formats.survey import default_buses
+from streamid.formats.survey import as_positive_sequence, default_buses
 from streamid.planning.on_file import configured_model, with_differences
 from streamid.reporting.report import report
 from streamid.tracking.feeder import Feeder
@@ -58,10 +58,9 @@ def identify(
     if config:
         name, settings = pick_feeder(load_config(config), config, feeder)
     elif len(buses := default_buses(list(recording.channels))) >= 2:
-        name, settings = (
-            feeder or files[0].name.partition(".")[0],
-            parse_section(FeederConfig, {"buses": list(buses), "bus": buses}),
-        )
+        name = feeder or files[0].name.partition(".")[0]
+        buses = buses if phases == Phases.abc else as_positive_sequence(buses)
+        settings = parse_section(FeederConfig, {"buses": list(buses), "bus": buses})
     else:
         seen = listed(map(quoted, recording.channels))
         raise StreamidError(

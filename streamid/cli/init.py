@@ -67,16 +67,29 @@ def init(
         recording = open_recording(files, time_options(timezone, date_order, start, time_base, rate))
         name = feeder or "feeder"
         read: Reader = recording.read
-        channels = without_file_names(survey(_sample(read, len(files) + 1), recording.channels), recording.has)
+        roles, blocks = recording.channels, len(files) + 1
         print_notes(recording)
     else:
         table = read_toml(config).get("kafka", {}) if config else {"bootstrap": bootstrap, "input_topic": topic}
         kafka = parse_section(KafkaConfig, table, "kafka.")
-        (name, channels, read), bootstrap, topic = _from_topic(kafka, feeder), kafka.bootstrap, kafka.input_topic
-    if not channels:
+        (name, roles, read), bootstrap, topic = _from_topic(kafka, feeder), kafka.bootstrap, kafka.input_topic
+        blocks = 1
+    if not (seen := survey(_sample(read, blocks), roles)):
         raise StreamidError("no channel has a usable value")
-    draft = draft_feeder(channels)
-    for bus, sign in (signs := _through_currents(draft, channels, read)).items():
+    channels = without_file_names(seen, recording.has) if files else seen
+    draft, signs = draft_feeder(channels), {}
+    heard = {each.name for each in seen + channels}
+    if silent := [name for name in roles if not heard & {name, name.partition(".")[2]}]:
+        draft.remarks.append(
+            f"Not used, since they have no usable value at the start of the feed: {listed(map(quoted, silent))}"
+        )
+    try:
+        settings = _settings(draft, channels)
+    except StreamidError as error:
+        draft.remarks.append(f"The draft cannot be used as it is: {error}")
+    else:
+        signs = _through_currents(settings, len(channels), read)
+    for bus, sign in signs.items():
         draft.take_as_through(bus, sign)
     with file_errors():
         out.write_text(to_toml(draft, name, bootstrap, topic), "utf-8")
@@ -109,16 +122,17 @@ def _sample(read: Reader, blocks: int) -> Callable[[Sources], Frames | None]:
     return sample
 
 
-def _through_currents(draft: Draft, channels: list[Seen], read: Reader) -> dict[str, int]:
-    """The buses whose current looks like one, with its sign, from the start of the feed."""
+def _settings(draft: Draft, channels: list[Seen]) -> FeederConfig:
+    """The draft, with a window of one frame, or of a second if that is longer."""
     period = max([1.0, *(1 / each.rate for each in channels if each.rate > 0)])
-    try:
-        settings = draft.feeder | {"bus": draft.buses, "channels": draft.used_channels, "window": f"{period:.3f}s"}
-        config = parse_section(FeederConfig, settings)
-    except StreamidError:  # The draft needs the user's hand first.
-        return {}
-    mapping, drops, moments = ChannelMap(config), Drops(), RunningMoments.empty(2 * len(draft.buses))
-    timeline = Timeline(config.window, config.lateness, config.jitter, len(channels), drops)
+    table = draft.feeder | {"bus": draft.buses, "channels": draft.used_channels, "window": f"{period:.3f}s"}
+    return parse_section(FeederConfig, table)
+
+
+def _through_currents(config: FeederConfig, channels: int, read: Reader) -> dict[str, int]:
+    """The buses whose current looks like one, with its sign, from the start of the feed."""
+    mapping, drops, moments = ChannelMap(config), Drops(), RunningMoments.empty(2 * len(config.buses))
+    timeline = Timeline(config.window, config.lateness, config.jitter, channels, drops)
     windows = (window.parts for frames in read(mapping.sources, drops) for window in timeline.push(frames))
     for mean in averages(islice(windows, _WINDOWS), mapping, config.jitter, drops):
         if mean.frames and not np.isnan(mean.z).any():
@@ -126,7 +140,7 @@ def _through_currents(draft: Draft, channels: list[Seen], read: Reader) -> dict[
     return {config.buses[node]: sign for node, sign in through_signs(moments.read()).items()}
 
 
-def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen], Reader]:
+def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, dict[str, str | None], Reader]:
     from streamid.formats.values import ValueDecoder, channels_in
     from streamid.service.broker import sample_topic
 
@@ -148,4 +162,4 @@ def _from_topic(kafka: KafkaConfig, feeder: str | None) -> tuple[str, list[Seen]
             f"{kafka.input_topic}: the oldest {len(values):,} messages of {quoted(name)} hold no JSON phasors, and no "
             "configuration frame of C37.118"
         )
-    return name, survey(_sample(read, 1), kinds), read
+    return name, kinds, read

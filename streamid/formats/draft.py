@@ -55,14 +55,17 @@ class Draft:
 
 def without_file_names(channels: list[Seen], has: Callable[[str], bool]) -> list[Seen]:
     """Columns that name their devices need no file's name before theirs, and then suit next month's file too."""
-    files, namesakes = defaultdict[str, set[tuple[str, str]]](set), defaultdict[str, list[Seen]](list)
+    devices, namesakes = defaultdict[tuple[str, str], set[tuple[str, str]]](set), defaultdict[str, list[Seen]](list)
     for each in channels:
         file, _, column = each.name.partition(".")
         if has(column):
             namesakes[column].append(each)
-            files[file] |= {(role_of(column).station, role_of(column).circuit)} if each.kind == "v" else set()
+            devices[file, each.kind].add((role_of(column).station, role_of(column).circuit))
     overlap = any(a[1] > b[0] for own in namesakes.values() for a, b in pairwise(sorted(each.span for each in own)))
-    if overlap or not any(len(devices) > 1 for devices in files.values()):
+    named = (
+        len(own) > 1 and own & devices.get((file, "i"), own) for (file, kind), own in devices.items() if kind == "v"
+    )
+    if overlap or not any(named):
         return channels
     short = {each.name: replace(own[0], name=column) for column, own in namesakes.items() for each in own}
     return list(dict.fromkeys(short.get(each.name, each) for each in channels))
@@ -86,10 +89,19 @@ def draft_feeder(channels: list[Seen]) -> Draft:
             v, volts[bus] = dict(zip("abc", v.values(), strict=True)), volts[bus] / np.sqrt(3)
         if len(v) == 3 and _is_balanced(v["a"], v["c"], v["b"]):
             draft.remarks.append(f"The phases of {quoted(bus)} follow in the order a, c, b. Swap the keys of b and c.")
-        if bus in defaults and all(DEFAULT_NAME.fullmatch(name) for name in draft.members[bus]):
+        if (
+            bus in defaults
+            and not (is_one_phase and "" not in v)
+            and all(DEFAULT_NAME.fullmatch(name) for name in draft.members[bus])
+        ):
             draft.buses[bus] = defaults[bus] | ({} if i else {"injection": "unmetered"})
         else:
             draft.buses[bus] = _keys({"": next(iter(v.values()))} if is_one_phase else v, i)
+    if spare := [name for bus in draft.buses for name in draft.unused(bus)]:
+        draft.remarks.append(f"Not used, since a bus has one voltage and one current: {listed(map(quoted, spare))}")
+    placed = {name for own in draft.members.values() for name in own}
+    if lost := [each.name for each in channels if each.name not in placed]:
+        draft.remarks.append(f"Not used, since their devices have no voltage: {listed(map(quoted, lost))}")
     _add_units(draft, channels)
     _add_levels(draft, volts)
     return draft
@@ -99,7 +111,7 @@ def to_toml(draft: Draft, feeder: str, bootstrap: str | None, topic: str) -> str
     lines = [
         "# A draft from `streamid init`. Each device was taken for one bus, and the phases were taken from the names.",
         '# Check that, and the signs: a current counts into the grid, so write "-NAME" for a load\'s.',
-        *(f"# {remark}" for remark in draft.remarks),
+        *(f"# {remark if remark.isprintable() else _toml(remark)}" for remark in draft.remarks),
     ]
     if any(key.startswith("through") for table in draft.buses.values() for key in table):
         lines.append("# `through` is the current in the line that arrives at a bus. Use `i` for that of a single load.")

@@ -12,6 +12,7 @@ import numpy as np
 from streamid.arrays import Mask, Real
 from streamid.formats.messages import BAD_STAT
 
+_BAD_STAT = BAD_STAT | 0x0100  # Bit 8 says that the time may be off by more than 10 µs.
 NOT_SYNCHRONISED = 0x2000  # in STAT
 WORST_TIME_QUALITY = 5  # C37.118's code for 10 µs
 
@@ -85,7 +86,7 @@ def _code(flag: Flag, number: Callable[[str], float], text: str) -> float:
     except ValueError:
         is_grouped = re.fullmatch(r"-?\d{1,3}[.,]\d{3}", text)
         code = float(re.sub("[.,]", "", text)) if is_grouped else _GOOD
-    if flag.is_stat and 1000 <= code < 4096:
+    if flag.is_stat and 256 <= code < 4096:
         # Only here do the two readings disagree: 2000 is a lost clock in hexadecimal, and 2048 a trigger in decimal.
         return min(int(str(int(code)), 16), int(code), key=int.bit_count)
     return code
@@ -93,21 +94,23 @@ def _code(flag: Flag, number: Callable[[str], float], text: str) -> float:
 
 def bad_stat(codes: Real) -> Mask:
     words = np.nan_to_num(codes, posinf=BAD_STAT, neginf=BAD_STAT) % 0x10000
-    return (words.astype(np.int64) & BAD_STAT) != 0
+    return (words.astype(np.int64) & _BAD_STAT) != 0
 
 
-def usual_code_rules(blocks: Iterable[tuple[Real, Real]], columns: int) -> list[tuple[Callable[[Real], Mask], str]]:
+def code_rules(blocks: Iterable[tuple[Real, Real]], flags: list[Flag]) -> list[tuple[Callable[[Real], Mask], str]]:
     """For columns whose codes follow no standard, so that 0 may be good or bad: each one's test, and a note on it."""
-    counts = [Counter[float]() for _ in range(columns)]
+    counts = [Counter[float]() for _ in flags]
     for _, values in blocks:
         for seen, codes in zip(counts, values.T, strict=True):
             seen.update(codes[np.isfinite(codes)].tolist() if len(seen) <= _MOST_CODES else [])
-    return [_usual_code_rule(seen) for seen in counts]
+    return list(map(_code_rule, flags, counts))
 
 
-def _usual_code_rule(seen: Counter[float]) -> tuple[Callable[[Real], Mask], str]:
+def _code_rule(flag: Flag, seen: Counter[float]) -> tuple[Callable[[Real], Mask], str]:
     if len(seen) > _MOST_CODES or any(code % 1 for code in seen):
         return np.isinf, "holds no known codes of quality, and was passed over"
+    if flag.good is False:
+        return lambda codes: np.abs(codes) > 0, ""
     if len(seen) < 2:
         return np.isinf, ""
     if _OPC_GOOD in seen:

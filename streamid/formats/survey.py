@@ -86,3 +86,11 @@ def default_buses(channels: list[str]) -> Tables:
         if parts := DEFAULT_NAME.fullmatch(name):
             phases[parts[1]].add(parts[3])
     return {bus: {"phases": "".join(sorted(own))} if 0 < len(own - {""}) < 3 else {} for bus, own in phases.items()}
+
+
+def as_positive_sequence(buses: Tables) -> Tables:
+    """Default buses. If all have the same one phase, it stands for three, and the buses are no laterals."""
+    phases = {table.get("phases", "") for table in buses.values()}
+    if len(phases) > 1 or len(phase := "".join(phases)) != 1:
+        return buses
+    return {bus: {"v": f"{bus}.v{phase}", "i": f"{bus}.i{phase}"} for bus in buses}

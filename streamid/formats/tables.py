@@ -10,7 +10,7 @@ from streamid.errors import StreamidError, listed
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import Frames, from_polar
 from streamid.formats.names import Phasor, angle_unit, lone_halves, size_unit
-from streamid.formats.quality import bad_stat, find_flag, flagged_columns, usual_code_rules, words_of
+from streamid.formats.quality import bad_stat, code_rules, find_flag, flagged_columns, words_of
 from streamid.formats.roles import role_of
 from streamid.formats.rows import Table, phasors_in
 from streamid.formats.shared_stamps import with_own_times
@@ -131,7 +131,7 @@ class TableReader:
             unclear
         )
         coded = [k for k in voided if not flags[k][0].is_stat]
-        rules = usual_code_rules(self._table.blocks(coded, Drops()), len(coded)) if coded else []
+        rules = code_rules(self._table.blocks(coded, Drops()), [flags[k][0] for k in coded]) if coded else []
         tests = {k: test for k, (test, _) in zip(coded, rules, strict=True)}
         self.notes += [f"{self._path}: {labels[k]} {note}" for k, (_, note) in zip(coded, rules, strict=True) if note]
         return (_Check([k], tests.get(k, bad_stat), own, Drop.STAT) for k, own in voided.items())
