@@ -58,6 +58,12 @@ def test_every_released_result_opens_whole(version):
         read_result(document.replace(b'"schema":', b'"schema":9'))
 
 
+def test_a_result_that_is_nested_too_deeply_is_refused():
+    document = (SAMPLES / "result-v1.json").read_bytes().rstrip()[:-1]
+    with pytest.raises(StreamidError, match="nested too deeply"):
+        read_result(document + b',"other":' + b"[" * 100_000 + b"]" * 100_000 + b"}")
+
+
 def test_every_released_record_of_the_state_topic_opens():
     stored = store.Stored()
     store.add_chunk(stored, b"key", 0, (SAMPLES / "record-v1.bin").read_bytes())

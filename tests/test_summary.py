@@ -8,6 +8,7 @@ import pytest
 
 from streamid.cli.summary import print_summary
 from streamid.formats.drops import Drops
+from streamid.formats.events import SensorFault
 from streamid.formats.result import Branch, OperatingPoint, Period, Result, Section
 from support.feeds import DAY, HOUR, START
 
@@ -72,3 +73,29 @@ def test_the_period_is_in_words(summary, span, half_life, words):
 def test_a_long_name_keeps_its_end(summary):
     section = Section("a", "north_" * 15 + "Ж", 1, 2, 0.1, 0.1, False)
     assert "Ж" in summary(replace(STAR, sections=[section]))
+
+
+@pytest.mark.parametrize(
+    ("volts", "watts", "level", "load"),
+    [(20_004.2, 1_854_000, "20,000", "1.85 MW"), (12_471, -45_000, "12,470", "-45 kW"), (20.03, 0.5, "20.03", "0.5 W")],
+)
+def test_the_level_and_the_load_are_shown_where_the_result_has_them(summary, volts, watts, level, load):
+    said = summary(replace(STAR, voltage_level_v=volts, total_load_w=watts))
+    assert f"the voltage level is {level} V line to line, and the mean total load is {load}." in said
+    assert "voltage level" not in summary(STAR)
+
+
+def test_zero_has_no_sign(summary):
+    assert rows(summary(replace(STAR, sections=[Section("a", "b", -1e-5, -0.5, 0.01, 0.01, False)]))) == [
+        "a b 0.000 ± 0.010 -0.500 ± 0.010"
+    ]
+
+
+def test_channels_that_have_one_fault_at_once_share_a_line(summary):
+    events = [
+        SensorFault(id="", feeder="star", t=START + t, t_detected=START, channel=channel, fault="reversed")
+        for t, channel in ((0, "a.i"), (0, "b.i"), (60, "c.i"))
+    ]
+    assert "a.i, b.i are faulty (reversed)\n2026-01-01 00:01:00  c.i is faulty (reversed)" in summary(
+        replace(STAR, events=events)
+    )

@@ -1,6 +1,5 @@
 """A result as text for the terminal."""
 
-import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,9 +11,9 @@ from rich.table import Table
 from streamid.cli.common import plain_console
 from streamid.errors import listed, quoted
 from streamid.formats.drops import Drops
-from streamid.formats.events import describe_event
 from streamid.formats.result import Branch, Difference, Result, Section
-from streamid.page.wording import describe_meters, describe_period, hidden_junctions
+from streamid.page.wording import describe_events, describe_level, describe_meters, describe_period, hidden_junctions
+from streamid.reporting.numbers import plus_minus
 
 _MOST_ROWS = 40
 _STYLES = {"ok": "bold green", "collecting": "bold yellow", "unreliable": "bold red"}
@@ -28,6 +27,8 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
 
     period = f", {_date(result.t_start)} to {_date(result.t_end)} UTC" if result.t_start and result.t_end else ""
     say(f"{result.feeder}: {len(result.nodes)} nodes, {result.windows:,} windows{period}")
+    if level := describe_level(result):
+        say(level)
     say(f"Status: {result.status}", _STYLES[result.status])
     for reason in result.reasons:
         say(f"  - {reason}")
@@ -45,8 +46,8 @@ def print_summary(result: Result, drops: Drops, unused_channels: list[str], out:
         say(meters)
     if hidden := hidden_junctions(result):
         say(f"Junctions without a meter, each named after buses around it: {len(hidden)}")
-    for event in result.events[-_MOST_ROWS:]:
-        say(f"{_date(event.t)}  {describe_event(event)}")
+    for t, text in describe_events(result.events)[-_MOST_ROWS:]:
+        say(f"{_date(t)}  {text}")
     if spikes := result.dropped.get("spike"):
         say(f"Left out {spikes:,} windows that did not fit the model")
     if result.junctions:
@@ -83,16 +84,10 @@ def _line_table(branches: Sequence[Branch]) -> Table:
         if isinstance(branch, Section) and branch.ratios:
             notes.append("now at " + ", ".join(f"{phase} {ratio:.4f}" for phase, ratio in branch.ratios.items()))
         elif branch.ratio and branch.ratio_sd is not None:
-            notes.append(f"ratio {plus_minus(branch.ratio, branch.ratio_sd)} at {branch.shift_deg:.1f}°")
+            notes.append(f"ratio {plus_minus(branch.ratio, branch.ratio_sd)} at {branch.shift_deg:z.1f}°")
         cells = ("\n".join(map(plus_minus, *each)) for each in ((r, r_sd), (x, x_sd)))
         table.add_row(branch.from_bus, branch.to_bus, *cells, ", ".join(notes))
     return table
-
-
-def plus_minus(value: float, deviation: float) -> str:
-    """To two digits of the standard deviation."""
-    decimals = min(max(0, 1 - math.floor(math.log10(deviation or 1e-9))), 9)
-    return f"{value:.{decimals}f} ± {deviation:.{decimals}f}"
 
 
 def _date(t: float) -> str:

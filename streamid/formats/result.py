@@ -151,6 +151,8 @@ class Result:
     merged: dict[str, str] = field(
         default_factory=dict
     )  # for a bus at a switch or regulator, the one it counts as in Y
+    voltage_level_v: float | None = None  # at the source, line to line
+    total_load_w: float | None = None  # the mean that the source supplies, in all phases
 
     @property
     def has_unmetered_load(self) -> bool:
@@ -188,6 +190,8 @@ class Result:
                 "channels": {} if "channels" in omit else self.channels,
                 "events": self.events,
                 "operating_point": self.operating_point,
+                "voltage_level_v": self.voltage_level_v,
+                "total_load_w": self.total_load_w,
                 "history": self.history,
                 "differences": self.differences,
                 "health": self.health,
@@ -210,6 +214,8 @@ def read_result(document: bytes) -> Result:
             for name, each in data["estimates"].items()
         }
         return replace(msgspec.convert(data | {"estimates": {}}, Result), estimates=estimates)
+    except RecursionError:
+        raise StreamidError("not a result document: it is nested too deeply") from None
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise StreamidError(f"not a result document: {quoted(str(error), 120)}") from None
 

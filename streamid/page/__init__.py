@@ -9,9 +9,8 @@ import msgspec
 import numpy as np
 
 from streamid.arrays import Complex
-from streamid.formats.events import describe_event
 from streamid.formats.result import Result
-from streamid.page.wording import describe_period, hidden_junctions
+from streamid.page.wording import describe_events, describe_level, describe_period, hidden_junctions
 
 _DECADES = 4  # that the heat map shows
 _SCRIPTS = ("dom.js", "network.js", "charts.js", "page.js")
@@ -25,7 +24,8 @@ def page_data(result: Result) -> dict[str, Any]:
     document["estimates"] = {
         name: {"rel_error": each.rel_error, "heat": _heat(each.y, top)} for name, each in result.estimates.items()
     }
-    document["events"] = [{"t": event.t, "text": describe_event(event)} for event in result.events]
+    document["events"] = [{"t": t, "text": text} for t, text in describe_events(result.events)]
+    document["level"] = describe_level(result)
     document["period"] = describe_period(result.period) if result.period else None
     document["hidden_junctions"] = hidden_junctions(result)
     return document | {"heat_top": top, "heat_decades": _DECADES}

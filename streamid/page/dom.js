@@ -15,13 +15,14 @@ function el(tag, attributes, ...children) {
 }
 
 const percent = (share) => (share === null ? "–" : `${Number((100 * share).toPrecision(2))} %`);
+const fixed = (value, decimals) => value.toFixed(decimals).replace(/^-(?=[0.]*$)/, ""); // Zero has no sign.
 const date = (t) => new Date(1000 * t).toISOString().slice(0, 19).replace("T", " ");
 const badge = (status) => el("span", { class: `badge ${status}` }, status);
 
 function plusMinus(value, deviation) {
   if (value === null) return "–";
   const decimals = Math.min(Math.max(0, 1 - Math.floor(Math.log10(deviation || 1e-9))), 9);
-  return `${value.toFixed(decimals)} ± ${deviation.toFixed(decimals)}`;
+  return `${fixed(value, decimals)} ± ${deviation.toFixed(decimals)}`;
 }
 
 const sorting = new Map(); // by table, so that it outlasts an update

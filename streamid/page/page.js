@@ -38,7 +38,7 @@ function lineTable(branches) {
   const ratio = (branch) =>
     branch.ratios
       ? `now at ${Object.entries(branch.ratios).map(([phase, each]) => `${phase} ${each.toFixed(4)}`).join(", ")}`
-      : branch.ratio && `ratio ${plusMinus(branch.ratio, branch.ratio_sd)} at ${branch.shift_deg.toFixed(1)}°`;
+      : branch.ratio && `ratio ${plusMinus(branch.ratio, branch.ratio_sd)} at ${fixed(branch.shift_deg, 1)}°`;
   const notes = (branch) =>
     [branch.phases, ["switch", "regulator"].includes(branch.kind) ? branch.kind : branch.partly_unknown && "partly unknown", ratio(branch), branch.doubtful && "doubtful"]
       .filter(Boolean)
@@ -99,7 +99,7 @@ function feederView(result) {
     result.period && !result.sections.length && "This result came without its sections. These are the branches of Y, which join all the buses around a junction without a meter.",
   ];
   return [
-    el("section", { class: "wide" }, el("h1", {}, result.feeder, " ", badge(result.status)), note(facts.join(" · ")), reasons(result)),
+    el("section", { class: "wide" }, el("h1", {}, result.feeder, " ", badge(result.status)), note(facts.join(" · ")), result.level && el("p", { id: "level" }, result.level), reasons(result)),
     differences && card("Against the model on file", "wide", differences.length ? el("ol", { id: "differences" }, differences) : note("No difference beyond the error bars.")),
     card("Network", "wide", caution, hasLines ? networkWithKey(networkDiagram(result, lines)) : waiting),
     card("Lines, ± one standard deviation", tables, hasLines ? [scrolling("lines", lineTable(lines)), ...aboutLines.filter(Boolean).map(note)] : waiting.cloneNode(true)),
@@ -157,8 +157,10 @@ async function update() {
       show(chosen ? `${chosen.feeder} · streamid` : "streamid", sections);
       shown = state;
     }
-    banner.textContent = silent > 300 ? `No data for ${Math.round(silent / 60)} minutes` : "live";
-    banner.className = silent > 300 ? "lost" : "";
+    const broker = feeders.find((each) => each.broker_problem)?.broker_problem;
+    const trouble = broker ? "No answer from the broker: this may be out of date" : silent > 300 && `No usable data for ${Math.round(silent / 60)} minutes`;
+    banner.textContent = trouble || "live";
+    banner.className = trouble ? "lost" : "";
   } catch {
     banner.textContent = "No answer from the daemon: this may be out of date";
     banner.className = "lost";

@@ -14,6 +14,12 @@ from streamid.estimation.refined.start import impedance_rows
 from streamid.estimation.refined.undeclared import BUSY_TAPS, apart, has_busy_taps
 
 
+def is_enough(problem: Problem) -> bool:
+    """Whether there is anything to fit."""
+    moments, n = problem.moments, problem.layout.nodes
+    return moments.count >= n + 2 and bool((moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2)[:n].any())
+
+
 def undeclared_regulators(problem: Problem) -> list[tuple[int, int]]:
     """The input and the output bus of each one whose taps move often. Its voltages step together, against the others.
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from streamid.config import FeederConfig
 from streamid.errors import listed
-from streamid.estimation.refined.metering import Astray
 from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.warming import DAY
 from streamid.formats.result import MeterKind, Status
@@ -34,27 +33,6 @@ def unmetered_share(problem: Problem) -> float | None:
     own = (layout.phase_of == np.unique(layout.phase_of)[:, None]) & ~layout.through
     unmetered, metered = (np.sqrt(abs(np.sum(rows @ second * rows))) for rows in (own, own & ~ports.driven))
     return float(unmetered / (unmetered + metered + 1e-100)) or None
-
-
-def astray(view: View, currents: list[Astray]) -> Iterator[Finding]:
-    layout = view.setup.layout
-    for node, meter, share in currents[:5]:
-        source = view.setup.config.buses[layout.bus_of[meter]]
-        current = f"the {'through current' if layout.through[node] else 'current'} at {view.setup.nodes[node]}"
-        if share < -0.5 and layout.through[node]:
-            cause = (
-                "has the wrong sign: it must count away from the source, so add or remove the '-' before its channel"
-            )
-        elif share < -0.5:
-            cause = (
-                "counts away from the source: name its channel as `through` if it is the current in the line, or put"
-                " a '-' before it if it is one load's. `streamid init` drafts that"
-            )
-        elif share < 0.25:
-            cause = f"does not come from {source}: the two are on different feeders, or no meter is at the source"
-        else:
-            cause = f"shows only to {share:.0%} at {source}: check the ratios of both, and that no loop passes by"
-        yield "unreliable", f"{current} {cause}"
 
 
 def with_unmetered_load(view: View, lines: Lines, limit: float) -> Iterator[Finding]:

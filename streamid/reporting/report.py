@@ -9,13 +9,15 @@ from streamid.arrays import Complex, Index
 from streamid.estimation.dense import DenseEstimates, estimate_dense, injecting_nodes
 from streamid.estimation.moments import Moments
 from streamid.estimation.refined.fit import Fit, refine
+from streamid.estimation.refined.metering import fully_metered
 from streamid.estimation.refined.ports import Ports
 from streamid.estimation.structure import kron_reduce
 from streamid.estimation.wiener import residual_power
 from streamid.formats.result import ChannelState, Estimate, OperatingPoint, Period, Result
 from streamid.reporting.branches import Lines
+from streamid.reporting.diagnosis import is_enough
 from streamid.reporting.meters import meter_kinds, unmetered_share
-from streamid.reporting.verdict import is_enough, verdict
+from streamid.reporting.verdict import verdict
 from streamid.tracking.feeder import View
 
 
@@ -46,6 +48,7 @@ def report(view: View) -> Result:
     status, reasons = verdict(view, dense, lines)
     sections, branches = lines.sections_and_branches() if lines else ([], [])
     points, buses = _operating_point(view, ports), setup.config.buses
+    level, load = _level_and_load(view, points, ports)
     junctions = compress(buses, problem.junctions if estimates else ())
     return Result(
         feeder=setup.name,
@@ -69,6 +72,8 @@ def report(view: View) -> Result:
         channels=_channels(view, fit),
         events=view.events,
         operating_point=points,
+        voltage_level_v=level,
+        total_load_w=load,
         history=sorted(
             (dict(view.history) | ({progress.t_end: fit.reduction.rel_error} if fit and progress.t_end else {})).items()
         ),
@@ -100,6 +105,20 @@ def _source(ports: Ports, points: dict[str, OperatingPoint]) -> int:
     """Of the driven buses, the one that supplies most."""
     power = np.array([each.p_w for each in points.values()] or np.zeros(ports.layout.nodes))
     return int(ports.layout.bus_of[np.where(ports.driven, power, -np.inf).argmax()])
+
+
+def _level_and_load(
+    view: View, points: dict[str, OperatingPoint], ports: Ports | None
+) -> tuple[float | None, float | None]:
+    """The source's volts line to line, and its watts in all phases. Without a meter there, those of the loads."""
+    if not points:
+        return None, None
+    layout = view.setup.layout
+    source = _source(ports or fully_metered(layout, view.problem.scale), points)
+    volts, watts = np.array([(each.v, each.p_w) for each in points.values()]).T
+    own = layout.bus_of == source
+    load = watts[own].sum() if layout.metered[own].all() else -watts[layout.metered].sum()
+    return float(np.sqrt(3) * volts[own].mean()), float(load * 3 / layout.phases.shape[1])
 
 
 def _operating_point(view: View, ports: Ports | None) -> dict[str, OperatingPoint]:

@@ -1,6 +1,6 @@
 """A result's status, and the reasons for it in an operator's words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -10,16 +10,18 @@ from scipy.sparse.csgraph import connected_components
 from streamid.errors import listed
 from streamid.estimation.dense import DenseEstimates
 from streamid.estimation.refined.least_squares import Diverged, watched
-from streamid.estimation.refined.problem import Problem
 from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.warming import SETTLING
 from streamid.formats.events import FaultKind
 from streamid.formats.result import Status
 from streamid.reporting.branches import Lines
-from streamid.reporting.diagnosis import crossed_currents, undeclared_regulators
-from streamid.reporting.meters import Finding, astray, with_unmetered_load
+from streamid.reporting.diagnosis import crossed_currents, is_enough, undeclared_regulators
+from streamid.reporting.intake import of_the_input
+from streamid.reporting.meters import Finding, with_unmetered_load
+from streamid.reporting.signs import corrected_signs, reversed_from_the_start, wrong_signs
+from streamid.reporting.units import wrong_units
 from streamid.tracking import thresholds
-from streamid.tracking.feeder import HELD_UP_WINDOWS, View
+from streamid.tracking.feeder import View
 
 LARGEST_OK_ERROR = 0.05
 
@@ -35,21 +37,27 @@ _FAULTS: dict[FaultKind, str] = {
 }
 
 
-def is_enough(problem: Problem) -> bool:
-    """Whether there is anything to fit."""
-    moments, n = problem.moments, problem.layout.nodes
-    return moments.count >= n + 2 and bool((moments.cov.diagonal().real > (1e-12 * moments.rms) ** 2)[:n].any())
-
-
 def verdict(view: View, dense: DenseEstimates | None, lines: Lines | None) -> tuple[Status, list[str]]:
     """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
-    findings = [*_of_the_feed(view), *(_of_the_fit(view, lines) if lines else _without_a_fit(view, dense))]
+    units, signs = [*wrong_units(view, lines)], [*wrong_signs(view, lines)]
+    findings = [*of_the_input(view), *_of_the_feed(view), *signs]
+    if not any(status == "unreliable" for status, _ in signs):  # All else that is wrong with the fit follows from that.
+        findings += _unless_too_early(view, _of_the_fit(view, lines) if lines else _without_a_fit(view, dense))
     if any(status != "ok" for status, _ in findings):
-        findings[:0] = _lacking_settings(view) if not lines or lines.fit.misfit else ()
+        findings[:0] = _unless_too_early(view, _lacking_settings(view) if not lines or lines.fit.misfit else ())
         findings += _likely_causes(view)
+    findings[:0] = units
     order: list[Status] = ["unreliable", "collecting", "ok"]
     findings.sort(key=lambda finding: order.index(finding[0]))
-    return findings[0][0] if findings else "ok", [text for _, text in findings]
+    return findings[0][0] if findings else "ok", list(dict.fromkeys(text for _, text in findings))
+
+
+def _unless_too_early(view: View, findings: Iterable[Finding]) -> Iterator[Finding]:
+    """With few tuples, the fit may well take a wrong network, and what that leaves unexplained has no other cause."""
+    needed = thresholds.first_verdict(view.setup.layout.nodes)
+    waiting = f"too few windows: {view.windows} so far, and it takes {needed} to tell a poor fit from a fault"
+    for status, text in findings:
+        yield ("collecting", waiting) if status == "unreliable" and view.windows < needed else (status, text)
 
 
 def _of_the_feed(view: View) -> Iterator[Finding]:
@@ -59,12 +67,19 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
     if view.doubt_since is not None:
         since = _date(view.doubt_since)
         cause = "likely because: " + "; or: ".join(view.causes) if view.causes else "for a cause not yet known"
-        yield "unreliable", f"the estimate is out of date: since {since} the data no longer fit it, {cause}"
+        outdated: Finding = (
+            "unreliable",
+            f"the estimate is out of date: since {since} the data no longer fit it, {cause}",
+        )
+        yield from [outdated] if view.model else _unless_too_early(view, [outdated])
     elif view.last_was_outlier:
         yield "ok", "the last window did not fit and was left out; the next will tell a spike from a change"
+    if turned := reversed_from_the_start(view):
+        yield corrected_signs(view, turned)
     groups: dict[tuple[FaultKind, float, bool], list[str]] = {}
     for channel, fault in progress.faults.items():
-        groups.setdefault((fault.kind, fault.since, fault.corrected), []).append(channels[channel])
+        if channel not in turned:
+            groups.setdefault((fault.kind, fault.since, fault.corrected), []).append(channels[channel])
     is_sparse = view.model and view.model.ports.unmetered
     proof = thresholds.RECENT_PROOF if is_sparse else thresholds.CORRECTION_PROOF
     for (kind, t, corrected), names in groups.items():
@@ -82,16 +97,6 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
         if view.setup.config.phases == "abc" and node[-1] != "abc"[k]
     ]:
         yield "ok", f"by the angles of the other meters, {listed(wrong, 9)}; the result has the true phases"
-    if progress.t_end is None:
-        worst = [progress.drops.describe(reason) for reason, _ in progress.drops.counts.most_common(2)]
-        yield "collecting", "no window has closed yet" + "".join(f"; dropped {text}" for text in worst)
-    elif progress.windows_without_tuple >= HELD_UP_WINDOWS or not view.windows:
-        share = progress.completeness
-        if share.min() < 1:
-            cause = f"{channels[share.argmin()]} was in {share.min():.0%} of the last one's frames"
-        else:
-            cause = "the feeder has no voltage"
-        yield "collecting", f"the last {progress.windows_without_tuple:,} windows could not be used: {cause}"
 
 
 def _of_the_residual(view: View, lines: Lines) -> Iterator[Finding]:
@@ -127,9 +132,6 @@ def _of_the_residual(view: View, lines: Lines) -> Iterator[Finding]:
 def _of_the_fit(view: View, lines: Lines) -> Iterator[Finding]:
     fit, buses = lines.fit, view.setup.config.buses
     network, reduced, is_sparse = fit.model.network, fit.reduction, bool(fit.model.ports.unmetered)
-    if fit.misfit.astray:  # All else that is wrong with the fit follows from that.
-        yield from astray(view, fit.misfit.astray)
-        return
     yield from _of_the_residual(view, lines)
     if fit.unsure.any():
         yield (
@@ -199,8 +201,6 @@ def _without_a_fit(view: View, dense: DenseEstimates | None) -> Iterator[Finding
     elif not view.problem.memory and not len(view.problem.current_directions):
         advice = "wait for the loads to move, or meter the current in the line"
         yield "collecting", f"no current but the source's changes by more than its voltage accounts for: {advice}"
-    elif not view.problem.memory and (currents := view.problem.metering.astray(view.problem.ports)):
-        yield from astray(view, currents)
     elif not view.problem.memory and (not dense or dense.rel_error > 0.3):
         yield "collecting", "too few windows, or too little change in the loads, for the fit of the lines to converge"
         yield from _loads_in_step(view)
@@ -234,7 +234,10 @@ def _likely_causes(view: View) -> Iterator[Finding]:
     volts = view.problem.moments.rms[layout.nodes :]
     if volts.min() > 0 and volts.max() > 1.5 * volts.min():
         high, low = (buses[layout.bus_of[node]] for node in (volts.argmax(), volts.argmin()))
-        yield "ok", f"the voltage at {high} is out of scale with that at {low}: check the ratios, or set nominal_kv"
+        advice = (
+            "check the ratios, or set nominal_kv across a transformer. One channel may lack its `unit`, or line_to_line"
+        )
+        yield "ok", f"the voltage at {high} is out of scale with that at {low}: {advice}"
     if view.unbalance > 0.02:
         advice = 'their positive sequence may not do, so try phases = "abc"'
         yield "ok", f"the currents have an unbalance of {view.unbalance:.0%}: {advice}"

@@ -42,7 +42,7 @@ def stored(feeder: Feeder) -> schema.Snapshot:
         identity=feeder.setup.identity,
         drops={str(reason): count for reason, count in feeder.drops.counts.items()},
         timeline=schema.Timeline(windows, line.spans, line.last_closed, line.trusted, line.trusted_at, line.messages),
-        tally=schema.Tally(tally.completeness, tally.t_end, *counts, tally.unbalance),
+        tally=schema.Tally(tally.completeness, tally.t_end, *counts, tally.unbalance, tally.narrow_angles),
         events=schema.Events(journal.recent, journal.unread, journal.counts, journal.now),
         channels=schema.Channels(channels.corrections, channels.missed_windows, channels.missed_frames, faults),
         epoch=_stored_epoch(known.epoch),
@@ -71,6 +71,7 @@ def restore(feeder: Feeder, data: schema.Snapshot) -> None:
     feeder.timeline.restore(TimelineState(opened, *line))
     feeder.drops.counts.update({Drop(reason): count for reason, count in data.drops.items()})  # type: ignore[call-arg]
     feeder.decoder.configuration_frames = data.configuration_frames
+    feeder.losses.clear()
     feeder.tally = Tally(*astuple(data.tally))
     channels = ChannelStates(Journal(setup, *astuple(data.events)), *arrays)
     channels.faults = {channel: Fault(*astuple(each)) for channel, each in faults.items()}

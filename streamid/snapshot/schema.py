@@ -43,6 +43,7 @@ class Tally(Struct):
     unusable_windows: int
     windows_without_tuple: int
     unbalance: float
+    narrow_angles: float = 0.0
 
 
 class Tuple(Struct):

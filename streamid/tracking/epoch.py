@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from streamid.arrays import Complex, Mask
+from streamid.arrays import Complex
 from streamid.estimation.moments import RunningMoments
 from streamid.estimation.refined.fit import Fit, refine
 from streamid.estimation.refined.least_squares import Diverged, watched
@@ -124,13 +124,9 @@ class Epoch:
         """No more tuples will come."""
         self._release(self.screened())
 
-    def reversed_currents(self) -> Mask:
-        with suppress(Diverged), watched():
-            return screening.reversed_currents(self.problem(self.screened()))
-        return np.zeros(len(self.setup.channels), bool)
-
     def rescale(self, factors: Complex) -> None:
-        self.moments.rescale(factors)
+        for moments in filter(None, (self.moments, self.recent)):
+            moments.rescale(factors)
         self.held = [replace(sample, z=sample.z * factors) for sample in self.held]
 
     def _without_memory(self, problem: Problem, fit: Fit | None) -> Fit | None:

@@ -1,5 +1,6 @@
 """One feeder's state. The daemon, `identify` and the library all drive this object."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -10,11 +11,11 @@ from streamid.arrays import Complex, Index, Real
 from streamid.config import FeederConfig
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.problem import Problem
-from streamid.formats.drops import Drops
+from streamid.formats.drops import Drop, Drops
 from streamid.formats.events import Event
 from streamid.formats.frames import Frames
-from streamid.formats.values import ValueDecoder
 from streamid.tracking.channels import Fault
+from streamid.tracking.intake import Losses, NamingDecoder
 from streamid.tracking.samples import Sample
 from streamid.tracking.setup import Setup
 from streamid.tracking.states import Suspecting
@@ -24,6 +25,7 @@ from streamid.windows.timeline import Timeline, Window
 
 _COUPLING = 0.05  # of the other sequences into the positive one, on a line that is not transposed
 _RADIANS_A_SECOND = 2 * np.pi * 50
+_ANGLE_WINDOWS = 32  # The angles of the first so many windows are looked at, and then those of one in so many.
 HELD_UP_WINDOWS = 5  # without a tuple in a row, after which the result says so
 
 
@@ -63,7 +65,10 @@ class View:
     events: list[Event]
     history: list[tuple[float, float]]
     progress: Progress
-    channels_seen: tuple[str, ...]  # the names that the input holds, as far as they are known
+    narrow_angles: float
+    recorded_channels: tuple[str, ...]  # all that a recording holds; none for a stream
+    unknown_channels: tuple[str, ...]  # that the input holds and no bus uses, as far as they are known
+    lost: Counter[Drop]  # since a message was last of use, if that is long ago
     warning: str | None = None  # from whoever feeds it
 
 
@@ -77,6 +82,7 @@ class Tally:
     unusable_windows: int = 0
     windows_without_tuple: int = 0
     unbalance: float = 0.0  # of the currents whose positive sequence is taken, over about the last day
+    narrow_angles: float = 0.0  # the share of the last windows looked at whose angles, as numbers, could be radians
 
 
 class Feeder:
@@ -84,11 +90,12 @@ class Feeder:
         self.tracker = Tracker.fresh(Setup(name, config))
         self.sources = self.setup.mapping.sources
         self.drops = Drops()
-        self.decoder = ValueDecoder(self.sources, self.drops)
+        self.decoder = NamingDecoder(self.sources, self.drops)
         busiest = sum(max(map(len, choices)) for choices in self.setup.mapping.choices)  # readings in a frame
         self.timeline = Timeline(config.window, config.lateness, config.jitter, busiest, self.drops)
         self.tally = Tally(np.zeros(len(self.setup.channels)))
-        self._noted: dict[str, None] = {}
+        self.losses = Losses(self.drops, len(self.setup.channels))
+        self._recorded: dict[str, None] = {}
 
     @property
     def setup(self) -> Setup:
@@ -100,15 +107,24 @@ class Feeder:
 
     def note_channels(self, names: Iterable[str]) -> None:
         """Take the names of all the channels that a recording holds, so that the result can tell of unused ones."""
-        self._noted |= dict.fromkeys(names)
+        self._recorded |= dict.fromkeys(names)
 
     def push(self, frames: Frames) -> list[Event]:
         """Take the next messages, and return what they showed. How they are batched makes no difference."""
-        return self._absorb(self.timeline.push(frames))
+        last_used, strays = self.timeline.trusted_at, self.drops.counts[Drop.STRAY_TIME]
+        events = self._absorb(self.timeline.push(frames))
+        # Where every time is stray, the timeline still follows one now and then.
+        if self.timeline.trusted_at == last_used or 2 * (self.drops.counts[Drop.STRAY_TIME] - strays) > len(frames):
+            self.losses.update(self.timeline.messages / self.tally.windows if self.tally.windows else 0)
+        else:
+            self.losses.clear()
+        return events
 
     def flush(self) -> list[Event]:
         """The feed has ended: use the windows that are still open."""
-        return self._absorb(self.timeline.flush())
+        events = self._absorb(self.timeline.flush())
+        self.losses.clear()
+        return events
 
     def progress(self) -> Progress:
         known, labels = self.tracker.known, self.tracker.known.labels
@@ -128,7 +144,7 @@ class Feeder:
             drops=self.drops.copy(),
             faults=relabelled | known.channels.faults,
             events=known.journal.counts.copy(),
-            revision=self.tracker.revision,
+            revision=self.tracker.revision + self.losses.revision,
         )
 
     def view(self) -> View:
@@ -156,7 +172,12 @@ class Feeder:
             events=known.journal.recent,
             history=known.history,
             progress=replace(self.progress(), outliers=epoch.outliers + len(epoch.held) - len(kept)),
-            channels_seen=tuple(self._noted),
+            narrow_angles=self.tally.narrow_angles,
+            recorded_channels=tuple(self._recorded),
+            unknown_channels=tuple(
+                name for name in self._recorded | self.decoder.unknown if name not in self.sources.position
+            ),
+            lost=self.losses.counts,
         )
 
     def _model_error(self, windows: int) -> float:
@@ -168,6 +189,13 @@ class Feeder:
         transient = 1 / (_RADIANS_A_SECOND * self.setup.config.window * np.sqrt(max(windows, 1) / 4))
         return float(np.hypot(_COUPLING * self.tally.unbalance, transient))
 
+    def _look_at_angles(self, window: Window) -> None:
+        """Radians that are taken for degrees all lie between −π and 2π. To save time, few windows are looked at."""
+        if (count := self.tally.windows) <= _ANGLE_WINDOWS or count % _ANGLE_WINDOWS == 0:
+            degrees = np.angle(np.concatenate([part.value for part in window.parts]), deg=True)
+            is_narrow = bool(degrees.any() and -np.pi - 0.01 < degrees.min() and degrees.max() < 2 * np.pi + 0.01)
+            self.tally.narrow_angles += (is_narrow - self.tally.narrow_angles) / min(count, _ANGLE_WINDOWS)
+
     def _absorb(self, windows: list[Window]) -> list[Event]:
         config = self.setup.config
         means = averages((window.parts for window in windows), self.setup.mapping, config.jitter, self.drops)
@@ -177,6 +205,7 @@ class Feeder:
             self.tally.completeness = mean.completeness
             usable = mean.frames > 0 and self.tracker.push(Sample(start, mean.z, mean.frames, mean.magnitude))
             self.tally.windows += 1
+            self._look_at_angles(window)
             self.tally.unbalance += (min(mean.unbalance, 10) - self.tally.unbalance) / min(self.tally.windows, 1440)
             self.tally.unusable_windows += not usable
             before = self.tally.windows_without_tuple

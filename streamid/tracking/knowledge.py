@@ -10,6 +10,7 @@ from streamid.arrays import Complex, Mask, Real
 from streamid.errors import listed
 from streamid.estimation.refined.fit import Fit, remember
 from streamid.estimation.refined.model import Model
+from streamid.estimation.refined.signs import sign_odds
 from streamid.formats.events import FaultKind, SensorFault, SensorRecovered, TopologyChange, describe_lines
 from streamid.tracking import thresholds
 from streamid.tracking.baseline import Baseline
@@ -120,14 +121,33 @@ class Knowledge:
             self.epoch.add(samples)
 
     def refit(self, epoch: Epoch, pending: Sequence[Sample] = ()) -> Fit | None:
-        """The scheduled fit of this epoch or of a rival. Before the first, currents that are reversed are turned."""
-        if not epoch.model and self.setup.config.tracking and (wrong := epoch.reversed_currents()).any():
-            epoch.rescale(np.where(wrong, -1 + 0j, 1))
-            for channel in np.flatnonzero(wrong).tolist():
-                self.channels.correct(channel, -1, epoch.t_start or epoch.held[0].t)
+        """The scheduled fit of this epoch or of a rival. The first waits for the currents' signs to be settled."""
+        if not epoch.model and self.setup.config.tracking:
+            odds = sign_odds(epoch.problem(epoch.screened()))
+            self._turn(epoch, is_reversed := odds < -thresholds.SIGN_PROOF)
+            if (odds[~is_reversed] < -thresholds.SIGN_DOUBT).any() and not epoch.moments.tuples:
+                epoch.due = epoch.tuples + epoch.tuples // 4
+                return None
         if (fit := epoch.refit(pending)) and epoch is self.epoch:
             self.history = [*self.history[1 - _HISTORY :], (self.journal.now, fit.reduction.rel_error)]
         return fit
+
+    def correct_signs(self, pending: Sequence[Sample]) -> bool:
+        """Whether currents have turned out to be reversed in all of the baseline's tuples. It is then dropped."""
+        odds = sign_odds(self.epoch.problem([*self.epoch.screened(), *pending]))
+        if not (is_reversed := odds < -thresholds.SIGN_PROOF).any():
+            return False
+        self.learn(pending)
+        self._turn(self.epoch, is_reversed)
+        self.drop_baseline([])
+        self.epoch.due = 0
+        return True
+
+    def _turn(self, epoch: Epoch, nodes: Mask) -> None:
+        if nodes.any():
+            epoch.rescale(np.append(np.where(nodes, -1 + 0j, 1), np.ones(len(nodes))))
+        for channel in np.flatnonzero(nodes).tolist():
+            self.channels.correct(channel, -1, epoch.t_start or epoch.held[0].t)
 
     def adapt(self, ranked: Sequence[Diagnosis], samples: Sequence[Sample], since: float) -> list[Sample]:
         """Act on the best diagnosis, and return these tuples as they are read from now on."""

@@ -50,33 +50,6 @@ def jumps(z: Complex, problem: Problem) -> Index:
     return np.flatnonzero(found)
 
 
-def reversed_currents(problem: Problem) -> Mask:
-    """The current channels whose sign must be turned for Kirchhoff's law to hold: Σ I = (sum of shunts) V."""
-    layout, moments, n = problem.layout, problem.moments, problem.layout.nodes
-    wrong = np.zeros(2 * n, bool)
-    for phase in range(layout.phases.shape[1]):
-        nodes = np.flatnonzero(layout.phase_of == phase)
-        if not (layout.metered & ~layout.through)[nodes].all() or len(currents := nodes[~problem.idle[nodes]]) < 2:
-            continue
-        channels = np.append(currents, n + nodes[0])
-        scale = problem.scale[channels]
-        second = (moments.cov if moments.steps is None else moments.steps)[np.ix_(channels, channels)]
-        power, vectors = np.linalg.eigh(second / np.outer(scale, scale) + NOISE_FLOOR * np.eye(len(scale)))
-        # Current goes unmetered if what stays most nearly constant is the voltage. Or some loads move together.
-        if power[0] > 0.05 * power[1] or abs(vectors[-1, 0]) > 0.99:
-            continue
-        signs = (vectors[:, 0].conj() / scale)[:-1]
-        signs = signs / signs[np.argmax(scale[:-1])]
-        if np.abs(np.abs(signs.real) + 1j * signs.imag - 1).max() < 0.3:
-            negative = signs.real < 0
-            # Turning all of them would do as well. Lines take up power, and do not make it.
-            losses = np.sum(np.sign(signs.real) * moments.cov[n + currents, currents].real)
-            wrong[currents] = (
-                ~negative if negative.mean() > 0.5 or (negative.mean() == 0.5 and losses < 0) else negative
-            )
-    return wrong
-
-
 def _worst(score: np.ndarray, count: int) -> Mask:
     found: Mask = score > 1
     return found if found.sum() <= _MOST_SPIKES * count + 1 else np.zeros(len(score), bool)

@@ -4,6 +4,7 @@ from        when                                                          to
 Learning    a scheduled fit explains the voltages                         Monitoring
 Monitoring  a change is not normal, a clock drifts or a ratio is off      Suspecting
 Monitoring  a scheduled fit no longer explains the voltages               Learning
+Monitoring  a current turns out to have been reversed all along           Learning, from all tuples so far
 Monitoring  between few meters, a fit of the last hours finds a change    Learning, from nothing
 Suspecting  a tuple is back where the last good one was: it was a spike   Monitoring
 Suspecting  one diagnosis beats the others, or patience runs out          Monitoring, after adapting
@@ -120,6 +121,8 @@ def _monitor(state: Monitoring, sample: Sample, known: Knowledge) -> State:
     if excluded:
         return Monitoring(_after_recoveries(pending, known))
     if known.epoch.tuples + len(pending) >= known.epoch.due:
+        if known.correct_signs(pending):
+            return Learning()
         known.refit(known.epoch, pending)
         if not known.epoch.baseline:
             known.learn(pending)

@@ -65,6 +65,10 @@ STEADY = 0.6  # of the drift that raises an alarm, below which a clock stands st
 LONGEST_HOLD = 120  # windows for which a channel is excluded before the model is doubted too
 CORRECTION_PROOF = 30  # tuples for which a new correction keeps the status from `ok`
 
+# Signs. These are log odds against a current's sign. Those of a right current seldom pass 6.
+SIGN_PROOF = ALARM  # at which it is turned
+SIGN_DOUBT = 12  # at which the first fit waits, and the status is not `ok`
+
 # Fitting.
 LONGEST_WAIT = 10_080  # tuples between scheduled fits: a week of minutes
 
@@ -77,6 +81,11 @@ def chi_square_limit(count: float) -> float:
 def first_fit(nodes: int) -> int:
     """The tuples that the first fit waits for. With fewer than `nodes`, any network fits."""
     return 3 * nodes // 2 + 10
+
+
+def first_verdict(nodes: int) -> int:
+    """The tuples from which a fit that fails is blamed on the data or the settings, and not on their being few."""
+    return max(2 * first_fit(nodes), 40)
 
 
 def growth(nodes: int) -> int:

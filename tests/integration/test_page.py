@@ -17,7 +17,7 @@ from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Sensor
 from support import three_phase
 from support.feeds import DAY, HOUR, START, grid, payloads
-from support.programs import Daemon, streamid, tool
+from support.programs import Daemon, free_port, streamid, tool
 from support.sparse import RECLOSERS, estimated, recorded
 
 MARKUP = "</script><img src=x onerror=alert(1)>"
@@ -57,6 +57,9 @@ def test_the_live_page_from_collecting_to_a_wrong_model_with_markup_in_every_nam
     ) as daemon:
         page.goto(daemon.url)
         expect(page.locator("#list tbody tr")).to_have_count(2)
+        page.set_viewport_size({"width": 360, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        page.set_viewport_size({"width": 1400, "height": 1000})
         page.get_by_role("link", name=MARKUP).click()
         topics.send(MARKUP.encode(), stream[:5])
         expect(page.locator("h1")).to_have_text(f"{MARKUP} collecting")
@@ -82,6 +85,9 @@ def test_the_live_page_from_collecting_to_a_wrong_model_with_markup_in_every_nam
         before = page.evaluate("document.getElementById('heat').toDataURL()")
         page.get_by_role("button", name="map_lambda").click()
         assert page.evaluate("document.getElementById('heat').toDataURL()") != before
+        topics.send(MARKUP.encode(), stream[:20])
+        expect(page.locator(".reasons")).to_contain_text("messages [late]")
+        expect(page.locator("#link")).to_have_text("live")
         (tmp_path / "result.json").write_text(daemon.get(f"/feeders/{page.url.partition('#')[2]}/estimate")[1])
     expect(page.locator("#link")).to_contain_text("No answer")
 
@@ -89,6 +95,13 @@ def test_the_live_page_from_collecting_to_a_wrong_model_with_markup_in_every_nam
     page.goto((tmp_path / "result.html").as_uri())
     expect(page.locator("h1")).to_have_text(f"{MARKUP} ok")
     expect(page.locator("#differences li")).to_have_count(1)
+
+
+def test_the_page_is_not_live_while_the_broker_is_down(tmp_path, topics, page):
+    with Daemon(tmp_path, topics, {"north": {"buses": ["a", "b"]}}, bootstrap=f"127.0.0.1:{free_port()}") as daemon:
+        page.goto(daemon.url)
+        expect(page.locator("#link")).to_contain_text("No answer from the broker")
+        expect(page.locator(".reasons")).to_contain_text("no answer from Kafka")
 
 
 def star(phases=None):
@@ -135,6 +148,14 @@ def test_sections_meet_at_a_hidden_junction(tmp_path, page, phases):
     expect(page.locator("main")).to_contain_text("Small black dot: a junction without a meter")
     expect(page.locator("main img")).to_have_count(0)
     assert page.locator("[data-scroll=lines]").evaluate("box => box.scrollWidth <= box.clientWidth")
+
+
+def test_the_level_and_the_load_are_shown_and_zero_has_no_sign(tmp_path, page):
+    sections = [Section("a", "c", -1e-5, -0.5, 0.01, 0.01, False)]
+    show(page, tmp_path, replace(star(), sections=sections, voltage_level_v=20_001, total_load_w=1.5e6).to_json())
+    expect(page.locator("#level")).to_contain_text("20,000 V line to line, and the mean total load is 1.5 MW")
+    expect(page.locator("#lines td:nth-child(3)")).to_have_text("0.000 ± 0.010")
+    expect(page.locator("#lines td:nth-child(4)")).to_have_text("-0.500 ± 0.010")
 
 
 def test_each_kind_of_meter_has_its_mark(tmp_path, page):
