@@ -14,8 +14,8 @@ import numpy as np
 from streamid.arrays import Complex, Index
 from streamid.formats.events import FaultKind, SensorFault, SensorRecovered
 from streamid.tracking import thresholds
-from streamid.tracking.baseline import Channels
 from streamid.tracking.journal import Journal
+from streamid.tracking.residual import Channels
 from streamid.tracking.samples import Sample
 
 

@@ -19,6 +19,7 @@ from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.warming import DAY
 from streamid.tracking import screening, thresholds
 from streamid.tracking.baseline import Baseline
+from streamid.tracking.rerouting import rerouted
 from streamid.tracking.samples import Sample, columns
 from streamid.tracking.setup import Setup
 
@@ -112,12 +113,12 @@ class Epoch:
         return fit
 
     def rerouted(self) -> int | None:
-        """As the baseline's, whenever the recent tuples are due to be fitted. It must have seen a whole day."""
+        """A bus with a new path, whenever the recent tuples are due to be fitted. The baseline must span a day."""
         window, recent = self.setup.config.window, self.recent
         is_due = recent and recent.tuples % thresholds.RECENT_EVERY == 0
         if recent and is_due and self.baseline and (self.remembered + self.tuples) * window > DAY:
             with suppress(Diverged), watched():
-                return self.baseline.rerouted(Problem(recent.read().evened(), self.setup.layout, window=window))
+                return rerouted(self.baseline, Problem(recent.read().evened(), self.setup.layout, window=window))
         return None
 
     def close(self) -> None:

@@ -10,8 +10,9 @@ from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.least_squares import Addition, Derivatives
 from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.tracking import thresholds
-from streamid.tracking.baseline import Baseline, Channels
+from streamid.tracking.baseline import Baseline
 from streamid.tracking.marginal import Marginal
+from streamid.tracking.residual import Channels
 from streamid.tracking.samples import Sample
 
 
@@ -159,7 +160,7 @@ class Evidence:
         if not ports.unmetered or not (source := sorted(set(ports.rows[~ports.volts].tolist()) - self.excluded)):
             return np.full(changes.shape[1], usual * bool(ports.unmetered))
         drops = np.linalg.norm((self.model.constraint @ changes)[ports.volts], axis=0) ** 2
-        most = np.maximum(usual, drops / np.trace(baseline.stray_covariance).real)
+        most = np.maximum(usual, drops / np.trace(baseline.ampere_covariance).real)
         return np.minimum(np.abs(changes[source]).max(axis=0) ** 2, most)
 
     @cached_property
@@ -201,12 +202,12 @@ class Evidence:
         most = 100 if volts.all() else 1e8  # Without the sum of the currents, only the voltages show a spike of one.
         drift = model.constraint[:, model.layout.nodes :] * baseline.scale[model.layout.nodes :]
 
-        stray = baseline.stray_covariance + np.diag(~volts)
+        of_a_step = baseline.ampere_covariance + np.diag(~volts)
 
         def covariance(seconds: float, unseen: Real, steps: Real) -> Complex:
             cov = baseline.noise.across(seconds / self.window) * max(1, baseline.frames / fewest)
             cov += min(thresholds.UNSEEN * _mean(unseen), most) * baseline.noise.changes * np.outer(volts, volts)
-            cov += _mean(steps) * stray
+            cov += _mean(steps) * of_a_step
             cov += growth * baseline.noise.changes * np.outer(~volts, ~volts)
             warming = drops.T * np.minimum(thresholds.HEATING * seconds / 60 * load**2, thresholds.SWING / 2)
             warming = np.column_stack([warming, warming.sum(axis=1) * min(seconds / 3600, 1)])

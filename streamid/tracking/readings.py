@@ -6,7 +6,8 @@ import numpy as np
 
 from streamid.formats.events import FaultKind
 from streamid.tracking import thresholds
-from streamid.tracking.baseline import Baseline, Channels
+from streamid.tracking.baseline import Baseline
+from streamid.tracking.residual import Channels
 from streamid.tracking.samples import Sample
 
 _UNLOADED = 1e-3  # of the largest current. A smaller one may well read zero for hours.
@@ -44,8 +45,8 @@ def _reversal_gain(baseline: Baseline, samples: Sequence[Sample], node: int, exc
     changes = np.diff(z[:, 1:])
     usual = np.mean(np.abs(changes[node]) ** 2) + baseline.excitation[node, node].real / baseline.noise.count
     jumps = 3 * np.log1p(np.abs(z[node, 0] + np.array([-1, 1]) * z[node, 1]) ** 2 / usual)
-    reader = baseline.whitener(baseline.noise.changes, excluded) @ baseline.model.constraint
-    along = reader[:, node].conj() @ reader
+    whitening = baseline.whitener(baseline.noise.changes, excluded) @ baseline.model.constraint
+    along = whitening[:, node].conj() @ whitening
     as_read = along @ changes
     turned = as_read - 2 * along[node] * changes[node]
     ratio = (np.linalg.norm(as_read) + 1e-100) / (np.linalg.norm(turned) + 1e-100)

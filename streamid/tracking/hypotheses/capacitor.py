@@ -29,8 +29,8 @@ class Capacitor:
         angle = angle_price(*found.trace(free), 1j, _WIDTH)
         # Its current may be larger than any change that a young model has seen, and show where that model is wrong.
         amperes = np.abs(self.first).max() * evidence.baseline.scale[model.layout.nodes :].max()
-        stray = amperes**2 * evidence.baseline.stray_covariance
-        elsewhere = evidence.trial(Supposition(found.model, free, deviation, jump_noise=stray))
+        anywhere = amperes**2 * evidence.baseline.ampere_covariance
+        elsewhere = evidence.trial(Supposition(found.model, free, deviation, jump_noise=anywhere))
         trial = min(found.trial, elsewhere, key=lambda each: (not each.fits, each.score))
         return Diagnosis(
             score=trial.score + PRICES["capacitor"] + min(angle, _OTHER_LOAD), fits=trial.fits, step=found.step

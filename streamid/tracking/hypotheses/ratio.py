@@ -69,9 +69,9 @@ class Ratio:
             return True
         if k < model.layout.nodes:
             return self.is_older or bool(abs(z[k, 1] * factor - z[k, 0]) < abs(z[k, 1] - z[k, 0]))
-        reader = evidence.baseline.whitener(evidence.baseline.noise.across(1), evidence.excluded) @ model.constraint
-        changes = reader @ np.diff(z[:, 1:]) + np.outer(reader[:, k], np.diff(z[k, 1:]) * (factor - 1))
-        own = np.mean(np.abs(reader[:, k].conj() @ changes) ** 2) / np.linalg.norm(reader[:, k]) ** 2
+        whitening = evidence.baseline.whitener(evidence.baseline.noise.across(1), evidence.excluded) @ model.constraint
+        changes = whitening @ np.diff(z[:, 1:]) + np.outer(whitening[:, k], np.diff(z[k, 1:]) * (factor - 1))
+        own = np.mean(np.abs(whitening[:, k].conj() @ changes) ** 2) / np.linalg.norm(whitening[:, k]) ** 2
         others = (np.linalg.norm(changes) ** 2 / changes.shape[1] - own) / max(len(changes) - 1, 1)
         return bool(own < _NOISIER * max(others, 1 / BUSY))
 

@@ -27,7 +27,7 @@ class Reconfiguration:
         noise, unmetered = baseline.noise.across(1), np.diag(~evidence.model.ports.volts) + 0j
         jump, later = np.zeros((2, *noise.shape), complex)
         for added, residual in ((jump, changes[:, :1]), (later, changes[:, 1:])):
-            for shape in (_gap(evidence, self.section), unmetered, baseline.stray_covariance):
+            for shape in (_gap(evidence, self.section), unmetered, baseline.ampere_covariance):
                 added += _likeliest(shape, noise + added, residual)
         trial = evidence.trial(Supposition(jump_noise=jump, later_noise=later))
         price = PRICES["reconfiguration"] + np.log(len(evidence.model.network.pairs))
@@ -39,7 +39,7 @@ class Reconfiguration:
 def propose(evidence: Evidence) -> Iterator[Reconfiguration]:
     model, network = evidence.model, evidence.model.network
     noise, jump = evidence.baseline.noise.across(1), model.constraint @ np.diff(evidence.z[:, :2])
-    weighted = np.linalg.inv(noise + _likeliest(evidence.baseline.stray_covariance, noise, jump))
+    weighted = np.linalg.inv(noise + _likeliest(evidence.baseline.ampere_covariance, noise, jump))
     gaps = [_gap(evidence, section) @ weighted for section in range(len(network.pairs))]
     gains = np.array([abs(np.vdot(weighted @ jump, gap @ jump) / (np.trace(gap) + 1e-100)) for gap in gaps])
     for section in shortlist(gains * network.closed, 3):

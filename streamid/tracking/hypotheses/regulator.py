@@ -29,7 +29,7 @@ class Regulator:
         # The model has learned nothing of the old ratio, and does not get the new one.
         volts, own, shunts = evidence.model.ports.volts, noise.diagonal().real, evidence.model.network.shunt.sum(axis=0)
         amperes = (20 * _ROUGH) ** 2 * own[~volts].max(initial=0) + np.abs(shunts).max() ** 2 * own[volts].max()
-        rough = np.diag(np.where(volts, _ROUGH**2 * own, amperes)) + amperes * evidence.baseline.stray_covariance
+        rough = np.diag(np.where(volts, _ROUGH**2 * own, amperes)) + amperes * evidence.baseline.ampere_covariance
         # While the taps stood still, its idle output could be taken for an unloaded end at its input.
         network, layout, rows = evidence.model.network, evidence.model.layout, evidence.model.ports.rows
         beside = network.adjacency()[network.pairs[self.section]].any(axis=0) & (network.adjacency().sum(axis=1) == 1)
