@@ -58,6 +58,8 @@ def _least_certain(view: View, lines: Lines, limit: float) -> Finding:
     fit, config, span = lines.fit, view.setup.config, lines.fit.model.spans.impedances
     network, errors, error = fit.model.network, fit.uncertainty, fit.reduction.rel_error
     exists, counts = network.layout.terms_of(network.conductors), network.closed & ~errors.ideal
+    # The section to a meter of the voltage alone may have no size.
+    counts &= ~(errors.untold[network.pairs] & (network.pairs < network.layout.buses)).any(axis=1)
     noise, lasting = (
         np.max(variance[span].reshape(exists.shape) * exists, axis=1) / (network.sizes**2 + 1e-60) * counts
         for variance in (errors.covariance.diagonal().real, np.sum(np.abs(errors.systematic) ** 2, axis=0))

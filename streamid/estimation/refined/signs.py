@@ -87,7 +87,7 @@ class _Signs:
     def _of_the_source(self, loads: Real) -> Real:
         """The other voltages fall as it supplies more. Loads whose own sign is clear vouch for it too."""
         phase, sources = self.data.layout.phase_of, np.flatnonzero(self._at_source)
-        own = np.array([self._by_drops(node)[0] for node in sources])
+        own = np.array([self._by_drops(node)[0] for node in sources.tolist()])
         shares = self._by_kirchhoff(np.sign(own))
         votes = np.sign(loads * shares) * np.minimum(np.abs(loads), np.abs(shares))
         support = (phase[sources, None] == phase) @ votes
