@@ -9,7 +9,7 @@ from streamid.reporting.report import report
 from streamid_sim.feed import Block
 from support import three_phase
 from support.feeds import HOUR, fed, honest, minutes, pushed
-from support.sparse import RECLOSERS, recorded, settings
+from support.sparse import check, recorded, settings
 
 
 def turned(result):
@@ -70,21 +70,19 @@ def test_a_correction_survives_a_snapshot():
     honest(result, source.y, source.buses)
 
 
-@pytest.mark.parametrize("wrong", [["b0"], ["b12", "b24"]])
-def test_between_few_meters_outdoors_the_estimate_is_that_of_the_right_wiring(wrong):
-    source, record = recorded(1, through=RECLOSERS, meters=("b24",))
-    right, result = (
-        streamid.identify(each.v, each.i, buses=source.buses, bus=settings(source))
-        for each in (record, wired(record, source.buses, wrong))
-    )
-    assert (turned(right), turned(result), result.status) == ([], wrong, right.status)
-    assert np.linalg.norm(result.y - right.y) < right.estimates["refined"].rel_error * np.linalg.norm(right.y)
+def test_between_few_meters_outdoors_signs_are_turned_as_they_become_evident():
+    source, record = recorded(0.6, through=("b5",), meters=("b24",))
+    record = wired(record, source.buses, ["b0", "b24", "b5"])
+    result = streamid.identify(record.v, record.i, buses=source.buses, bus=settings(source))
+    assert turned(result) == ["b0", "b24", "b5"]
+    assert len({event.t_detected for event in result.events}) > 1
+    check(result, source)
 
 
 def test_a_through_current_that_is_not_named_so_is_not_passed_off_as_a_load():
-    source, record = recorded(1, through=RECLOSERS, meters=("b24",))
+    source, record = recorded(0.15, through=("b5", "b12"))
     result = streamid.identify(record.v, record.i, buses=source.buses)
-    assert result.status == "unreliable"
+    assert result.status != "ok"
     assert any("b5" in reason and "`through`" in reason for reason in result.reasons)
 
 

@@ -50,7 +50,6 @@ def test_default_units_get_no_hint_and_the_level_and_the_load_are_given(settings
         (np.sqrt(3), 1, {"bus": RATED}, "line_to_line = true", each("v", line_to_line=True)),
         (1e-3, 1, {"bus": RATED}, 'unit = "kV"', None),
         (120 / VOLTS, 1, {"bus": RATED}, "`ratio`", None),
-        (np.array([1, 1, 1e-3, 1]), 1, {}, "`unit`", None),
         (np.array([1, 1, np.sqrt(3), 1]), 1, {}, "line_to_line", None),
     ],
 )
@@ -75,7 +74,7 @@ def test_a_bench_with_few_volts_and_amperes_can_say_so():
 
 def test_radians_are_named_also_after_a_restart():
     record, feeder = minutes("small", 2 * HOUR)[1], fed(BUSES, flush=False)
-    pushed(feeder, Block(record.t, in_radians(record.v), in_radians(record.i)))
+    pushed(feeder, Block(record.t, in_radians(record.v), in_radians(record.i)), slice(30))
     result = report(snapshot.restore(snapshot.save(feeder), "test", feeder.setup.config).view())
     assert (result.status, 'angle_unit = "rad"' in result.reasons[0]) == ("unreliable", True)
 

@@ -8,7 +8,7 @@ import numpy as np
 from streamid.errors import listed
 from streamid.estimation.refined.least_squares import Diverged, watched
 from streamid.estimation.refined.metering import Astray
-from streamid.estimation.refined.signs import sign_odds
+from streamid.estimation.refined.signs import separate_odds, sign_odds
 from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.reporting.branches import Lines
 from streamid.reporting.diagnosis import is_enough
@@ -37,16 +37,17 @@ def corrected_signs(view: View, channels: list[int]) -> Finding:
 
 def wrong_signs(view: View, lines: Lines | None) -> Iterator[Finding]:
     """Kirchhoff's law blames the loads for a source that is reversed, so it speaks only if passivity clears that."""
-    problem, odds = view.problem, sign_odds(view.problem)
+    odds = sign_odds(view.problem)
     is_reversed = odds < -thresholds.SIGN_PROOF
     unsupplied = lines.fit.misfit.astray if lines else _unsupplied_without_a_fit(view)
     unsupplied = [each for each in unsupplied if odds[each.meter] > -thresholds.SIGN_DOUBT]
     is_named = np.isin(np.arange(len(odds)), [each.node for each in unsupplied[:_MOST_NAMED]])
     yield from _unsupplied(view, unsupplied[:_MOST_NAMED])
-    turned = [k for k in reversed_from_the_start(view) if k < len(odds) and not problem.layout.through[k]]
-    if unsupplied and (loads := [k for k in turned if not problem.ports.driven[k]]):
-        names = listed(view.setup.nodes[node] for node in loads)
-        yield "unreliable", f"if the current at {names} is that in the line, name its channel as `through`"
+    if nodes_in_line := _could_be_in_the_line(view):
+        names = listed(view.setup.nodes[node] for node in nodes_in_line)
+        doubt = f"the current at {names} is taken for one load's, but could include other meters' currents"
+        advice = "if it is the current in the line, name its channel as `through`"
+        yield "unreliable" if unsupplied else "collecting", f"{doubt}: {advice}" + ", or else wait" * (not unsupplied)
     if len(nodes := np.flatnonzero(is_reversed & ~is_named)):
         advice = "the next scheduled fit corrects that, or " * view.setup.config.tracking
         advice += "add or remove the '-' before each one's channel"
@@ -55,6 +56,18 @@ def wrong_signs(view: View, lines: Lines | None) -> Iterator[Finding]:
     if len(nodes := np.flatnonzero((odds < -thresholds.SIGN_DOUBT) & ~is_reversed & ~is_named)):
         names = listed(view.setup.nodes[node] for node in nodes)
         yield "collecting", f"the current at {names} seems to have the wrong sign, which more windows must confirm"
+
+
+def _could_be_in_the_line(view: View) -> list[int]:
+    """A through current that is not named so looks like a reversed load, until a meter behind it gives it away."""
+    problem, layout = view.problem, view.setup.layout
+    turned = [k for k in reversed_from_the_start(view) if k < layout.nodes and not layout.through[k]]
+    with suppress(Diverged), watched():
+        if turned and not problem.memory and is_enough(problem) and problem.ports.unmetered:
+            variance = problem.metering.variance[: layout.nodes]
+            least = variance[separate_odds(problem) < thresholds.SIGN_DOUBT].min(initial=np.inf)
+            return [node for node in turned if variance[node] > least and not problem.ports.driven[node]]
+    return []
 
 
 def _unsupplied_without_a_fit(view: View) -> list[Astray]:

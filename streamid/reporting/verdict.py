@@ -41,10 +41,11 @@ def verdict(view: View, dense: DenseEstimates | None, lines: Lines | None) -> tu
     """The status is that of the gravest finding. A finding that leaves it `ok` is still worth telling."""
     units, signs = [*wrong_units(view, lines)], [*wrong_signs(view, lines)]
     findings = [*of_the_input(view), *_of_the_feed(view), *signs]
+    needed = thresholds.first_verdict(view.setup.layout.nodes)
     if not any(status == "unreliable" for status, _ in signs):  # All else that is wrong with the fit follows from that.
-        findings += _unless_too_early(view, _of_the_fit(view, lines) if lines else _without_a_fit(view, dense))
+        findings += _unless_too_early(view, needed, _of_the_fit(view, lines) if lines else _without_a_fit(view, dense))
     if any(status != "ok" for status, _ in findings):
-        findings[:0] = _unless_too_early(view, _lacking_settings(view) if not lines or lines.fit.misfit else ())
+        findings[:0] = _unless_too_early(view, needed, _lacking_settings(view) if not lines or lines.fit.misfit else ())
         findings += _likely_causes(view)
     findings[:0] = units
     order: list[Status] = ["unreliable", "collecting", "ok"]
@@ -52,9 +53,8 @@ def verdict(view: View, dense: DenseEstimates | None, lines: Lines | None) -> tu
     return findings[0][0] if findings else "ok", list(dict.fromkeys(text for _, text in findings))
 
 
-def _unless_too_early(view: View, findings: Iterable[Finding]) -> Iterator[Finding]:
+def _unless_too_early(view: View, needed: int, findings: Iterable[Finding]) -> Iterator[Finding]:
     """With few tuples, the fit may well take a wrong network, and what that leaves unexplained has no other cause."""
-    needed = thresholds.first_verdict(view.setup.layout.nodes)
     waiting = f"too few windows: {view.windows} so far, and it takes {needed} to tell a poor fit from a fault"
     for status, text in findings:
         yield ("collecting", waiting) if status == "unreliable" and view.windows < needed else (status, text)
@@ -71,7 +71,7 @@ def _of_the_feed(view: View) -> Iterator[Finding]:
             "unreliable",
             f"the estimate is out of date: since {since} the data no longer fit it, {cause}",
         )
-        yield from [outdated] if view.model else _unless_too_early(view, [outdated])
+        yield from _unless_too_early(view, 0 if view.model else thresholds.FEWEST_SCREENED, [outdated])
     elif view.last_was_outlier:
         yield "ok", "the last window did not fit and was left out; the next will tell a spike from a change"
     if turned := reversed_from_the_start(view):

@@ -70,6 +70,7 @@ SIGN_PROOF = ALARM  # at which it is turned
 SIGN_DOUBT = 12  # at which the first fit waits, and the status is not `ok`
 
 # Fitting.
+FEWEST_SCREENED = 40  # tuples. Among fewer, a large step of load is often further from the rest than a spike must be.
 LONGEST_WAIT = 10_080  # tuples between scheduled fits: a week of minutes
 
 
@@ -85,7 +86,7 @@ def first_fit(nodes: int) -> int:
 
 def first_verdict(nodes: int) -> int:
     """The tuples from which a fit that fails is blamed on the data or the settings, and not on their being few."""
-    return max(2 * first_fit(nodes), 40)
+    return max(2 * first_fit(nodes), FEWEST_SCREENED)
 
 
 def growth(nodes: int) -> int:

@@ -42,6 +42,22 @@ def sign_odds(problem: Problem) -> Real:
     return np.zeros(problem.layout.nodes)
 
 
+def separate_odds(problem: Problem) -> Real:
+    """For each node, the log odds that the source supplies its current on top of the injections, and not within one.
+
+    A through current that is taken for an injection includes the currents behind it, which then have the share 0.
+    """
+    data, layout, ports = problem.metering, problem.layout, problem.ports
+    odds = np.full(layout.nodes, np.inf)
+    for source in np.flatnonzero(ports.driven & layout.metered)[:, None]:
+        loads = data.varying & ~ports.driven & (layout.phase_of == layout.phase_of[source])
+        injections = np.flatnonzero(loads & ~layout.through)
+        for nodes in (*(np.append(injections, k) for k in np.flatnonzero(loads & layout.through)), injections):
+            (slopes,), (variances,), _ = data.regression(source, nodes)
+            odds[nodes] = (-2 * slopes.real - 1) / (variances + NOISE_FLOOR)
+    return odds
+
+
 class _Slopes(NamedTuple):
     """Of some outputs on each node's current. A slope's variance is its output's residual times its node's leverage."""
 
