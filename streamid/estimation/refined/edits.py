@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.least_squares import Derivatives, diagonal_blocks, mahalanobis
+from streamid.estimation.refined.least_squares import Derivatives, mahalanobis
 from streamid.estimation.refined.network import Network
 from streamid.estimation.refined.priors import usual_shape
 from streamid.estimation.refined.regression import Regression
@@ -65,7 +65,7 @@ def fitted_impedances(point: Regression) -> tuple[Complex, Complex]:
     """Each section's terms after the pending step, and their covariance."""
     model, span = point.model, point.model.spans.impedances
     z = (model.parameters + point.solution.step)[span].reshape(model.network.z.shape)
-    return z, diagonal_blocks(point.solution.covariance[span, span], len(model.layout.basis))
+    return z, point.section_covariances
 
 
 def negativity(network: Network, z: Complex, covariance: Complex, phases: Mask | None = None) -> Real:

@@ -17,7 +17,7 @@ from streamid.estimation.refined.reduction import Reduction, reduction
 from streamid.estimation.refined.regression import CLOSE, TOLERANCE, Regression, descend
 from streamid.estimation.refined.regulators import Regulator
 from streamid.estimation.refined.start import first_guesses
-from streamid.estimation.refined.topology import NotRadial, search
+from streamid.estimation.refined.topology import NotRadial, annealed, search
 from streamid.estimation.refined.uncertainty import Uncertainty, uncertainty
 from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.warming import mean_offset
@@ -63,7 +63,7 @@ def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
     if not problem.memory and np.sum(~problem.junctions) > 1:  # Current needs a way in and a way out.
         with suppress(Diverged), watched():
             for guess, radial in first_guesses(problem) if len(problem.current_directions) else ():
-                if fit := _attempt(problem, guess, radial):
+                if fit := _attempt(problem, guess, radial, is_cold=True):
                     fits.append(fit)
                     if len(fit.misfit.with_a_ratio) or not (fit.uncertainty.is_stuck or len(fit.misfit.unexplained)):
                         break
@@ -90,9 +90,9 @@ def _warm_start(problem: Problem, warm: Model) -> Model | None:
     return warm if was is now or problem.memory else Model.of(now, warm.network, warm.gain)
 
 
-def _attempt(problem: Problem, model: Model, radial: bool = False) -> Fit | None:
+def _attempt(problem: Problem, model: Model, radial: bool = False, is_cold: bool = False) -> Fit | None:
     with suppress(Diverged, NotRadial), watched():
-        point, options = search(problem, model, radial)
+        point, options = search(problem, annealed(problem, model, radial) if is_cold else model, radial)
         if 0.002 < (spread := _voltage_spread(point)) < _CALIBRATED:
             point = descend(replace(problem, voltage_spread=spread), point.model)
         if point.to_gain < CLOSE * TOLERANCE:

@@ -94,7 +94,7 @@ class LeastSquares:
         """The parameters that are not `shown` have no derivative and a prior of their own, and cost no time."""
         self.blocks, self._shown, self._prior = blocks, shown, precision.diagonal().real.copy()
         self._fitted = blocks if shown.all() else [(residual, each[shown]) for residual, each in blocks]
-        curvature = np.array(precision if shown.all() else precision[np.ix_(shown, shown)], complex, order="F")
+        curvature = np.conjugate(precision[np.ix_(shown, shown)], dtype=complex).T  # Hermitian, and now by columns
         gradient = curvature @ mean[shown]
         self.prior_cost = float(np.vdot(mean[shown], gradient).real)
         for residual, derivatives in self._fitted:
@@ -117,15 +117,20 @@ class LeastSquares:
 
     @cached_property
     def covariance(self) -> Complex:
-        fitted = zpotri(self._root)[0]  # Its lower triangle stays zero, as the root's is.
-        fitted *= self._scale
-        fitted *= self._scale[:, None]
+        return self.covariance_from(0)
+
+    def covariance_from(self, first: int) -> Complex:
+        """Of the parameters from this one on, which takes only the last rows of the curvature's Cholesky factor."""
+        shown, last = self._shown[first:], slice(np.count_nonzero(self._shown[:first]), None)
+        fitted = zpotri(self._root[last, last])[0]  # Its lower triangle stays zero, as the root's is.
+        fitted *= self._scale[last]
+        fitted *= self._scale[last, None]
         fitted += fitted.conj().T
         fitted[np.diag_indices_from(fitted)] /= 2
-        if self._shown.all():
+        if shown.all():
             return np.ascontiguousarray(fitted)
-        covariance = np.diag(1 / self._prior + 0j)
-        covariance[np.ix_(self._shown, self._shown)] = fitted
+        covariance = np.diag(1 / self._prior[first:] + 0j)
+        covariance[np.ix_(shown, shown)] = fitted
         return covariance
 
     def admit(self, new: Sequence[Derivatives], size: int, deviation: Real, old: Index | None = None) -> Addition:
@@ -135,32 +140,45 @@ class LeastSquares:
         """
         old = np.zeros((len(deviation), 0), int) if old is None else old
         wanted, where = np.unique(old, return_inverse=True)
-        columns = (np.flatnonzero(self._shown)[:, None] == wanted) * self._scale[:, None]
-        rows, parts = self._whitened(columns + 0j).conj().T, []
-        for groups in np.array_split(np.arange(len(deviation)), 1 + len(deviation) * size // _AT_ONCE):
-            some = [each[(size * groups[:, None] + np.arange(size)).ravel()] for each in new]
-            score, overlap = self._against_the_old(some)
-            own = sum(more.in_groups(size) for more in some)
-            prior = 1e-10 * np.abs(np.diagonal(own, axis1=1, axis2=2)) + deviation[groups, None] ** -2.0  # and rounding
-            covariance = np.linalg.inv(own - gram(overlap, size) + prior[:, None] * np.eye(size))
-            yielding = rows[where.reshape(old.shape)[groups]] @ overlap.reshape(len(groups), size, -1).mT
-            parts.append(((covariance @ score.reshape(-1, size, 1))[..., 0], covariance, yielding))
-        return Addition(*map(np.concatenate, zip(*parts, strict=True)))
+        last = slice(np.count_nonzero(self._shown[: wanted.min(initial=len(self._shown))]), None)
+        columns = (np.flatnonzero(self._shown)[last, None] == wanted) * self._scale[last, None]
+        rows = _whitened(self._root[last, last], columns + 0j).conj().T
+        distinct, copy_of = _distinct(new)
+        score, overlap = np.zeros(len(distinct) + 1, complex), np.zeros((len(distinct) + 1, len(self._root)), complex)
+        for start in range(0, len(distinct), _AT_ONCE):
+            some = np.arange(len(distinct))[start : start + _AT_ONCE]
+            score[some], overlap[some] = self._against_the_old([each[distinct[some]] for each in new])
+        own, copy_of = sum(each.in_groups(size) for each in new), copy_of.reshape(-1, size)
+        prior = 1e-10 * np.abs(np.diagonal(own, axis1=1, axis2=2)) + deviation[:, None] ** -2.0  # and rounding
+        yielding = np.zeros((*old.shape, size), complex)
+        for groups in np.array_split(np.arange(len(own)), 1 + copy_of.size // _AT_ONCE):
+            theirs = overlap[copy_of[groups]]
+            own[groups] -= theirs.conj() @ theirs.mT
+            yielding[groups] = rows[where.reshape(old.shape)[groups]] @ theirs[..., last].mT
+        covariance = np.linalg.inv(own + prior[:, None] * np.eye(size))
+        return Addition((covariance @ score[copy_of, None])[..., 0], covariance, yielding)
 
     def _against_the_old(self, new: Sequence[Derivatives]) -> tuple[Complex, Complex]:
         """The gradient after the step, and JᴴJ between the new and the old (new, old), whitened by the curvature."""
-        used = np.flatnonzero(np.any([more.left.any(axis=1) for more in new], axis=0))
-        both = [(residual, old, more[used]) for (residual, old), more in zip(self._fitted, new, strict=True)]
+        both = [(residual, old, more) for (residual, old), more in zip(self._fitted, new, strict=True)]
         cross = reduce(iadd, (more.against(old) for _, old, more in both))  # The conjugate is wanted.
-        score, overlap = np.zeros(len(new[0].left), complex), np.zeros((len(new[0].left), len(self._root)), complex)
-        score[used] = sum(more.gradient(residual) for residual, _, more in both) - cross @ self.step[self._shown]
+        score = sum(more.gradient(residual) for residual, _, more in both) - cross @ self.step[self._shown]
         cross = np.conjugate(cross, out=cross)
         cross *= self._scale
-        overlap[used] = self._whitened(cross.T).T
-        return score, overlap
+        return score, _whitened(self._root, cross.T).T
 
-    def _whitened(self, columns: Complex) -> Complex:
-        return solve_triangular(self._root, columns, trans="C", overwrite_b=True, check_finite=False)
+
+def _whitened(root: Complex, columns: Complex) -> Complex:
+    return solve_triangular(root, columns, trans="C", overwrite_b=True, check_finite=False)
+
+
+def _distinct(blocks: Sequence[Derivatives]) -> tuple[Index, Index]:
+    """The parameters whose derivatives differ, and for each parameter its place among those, or −1 if it has none."""
+    left, right = np.hstack([each.left for each in blocks]), np.hstack([each.right for each in blocks])
+    used, places = np.flatnonzero(left.any(axis=1)), dict[bytes, int]()
+    place = np.full(len(left), -1)
+    place[used] = [places.setdefault(row.tobytes(), len(places)) for row in np.hstack([left, right])[used] + 0]
+    return used[np.unique(place[used], return_index=True)[1]], place
 
 
 def gram(vectors: Complex, size: int) -> Complex:

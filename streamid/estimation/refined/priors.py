@@ -23,21 +23,21 @@ def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
     network, spans = model.network, model.spans
     ratios = [_ratio(problem, model, section) for section in np.flatnonzero(network.transformers).tolist()]
     tied = (np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]])) / 2  # α and β are one ratio, of V and of I.
+    gains, mean = _gains(problem), np.zeros(len(model.parameters), complex)
+    if len(delta := _between_phases(problem)):
+        currents, rows = slice(model.layout.nodes), delta / _BALANCE
+        gains = gains + 0j
+        gains[currents, currents] += rows.conj().T @ rows
+        mean[currents] = np.linalg.solve(gains[currents, currents], rows.conj().T @ rows.sum(axis=1))
     precision = block_diag(
-        _gains(problem),
+        gains,
         np.eye(len(model.coupling)),
         shunt_precision(problem, model),
         *_shapes(network, floating_windings(problem, model))
         + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
         *(np.kron(tied, each) for each, _ in ratios),
     )
-    mean = np.zeros(len(precision), complex)
     mean[spans.ratios] = np.ravel([(each, each) for _, each in ratios])
-    if len(delta := _between_phases(problem)):
-        currents, rows = slice(model.layout.nodes), delta / _BALANCE
-        precision = precision + 0j
-        precision[currents, currents] += rows.conj().T @ rows
-        mean[currents] = np.linalg.solve(precision[currents, currents], rows.conj().T @ rows.sum(axis=1))
     if memory := problem.memory:
         mean, precision = memory.model.parameters, precision + problem.memory_weight * (memory.precision - precision)
         causes = warming_since(problem, model)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.least_squares import Addition, LeastSquares
+from streamid.estimation.refined.least_squares import Addition, LeastSquares, diagonal_blocks
 from streamid.estimation.refined.model import Model, Sensitivity
 from streamid.estimation.refined.noise import Noise, filtered, whitener
 from streamid.estimation.refined.priors import largest_impedance, prior
@@ -74,6 +74,12 @@ class Regression:
         """Of further elements, as in `Sensitivity.of_elements`."""
         new = [view.of_elements(elements, signs, phases) for view in self.views]
         return self.solution.admit(new, len(self.model.layout.basis), deviation, old)
+
+    @cached_property
+    def section_covariances(self) -> Complex:
+        """(section, term, term): of each one's impedance."""
+        z, covariance = self.model.network.z, self.solution.covariance_from(self.model.spans.impedances.start)
+        return diagonal_blocks(covariance[: z.size, : z.size], z.shape[1])
 
     @cached_property
     def loop_admittances(self) -> Complex:

@@ -25,17 +25,17 @@ class NotRadial(Exception):
     """The best edit would close a loop."""
 
 
-def search(problem: Problem, model: Model, radial: bool = False) -> tuple[Regression, list[Edit]]:
-    """The best fit that edits of this model lead to, and the edits of that one. A `radial` search gives up at a tie.
+def annealed(problem: Problem, guess: Model, radial: bool) -> Model:
+    """A start for the search, from a guess that may be far off.
 
     Against very little noise, every wrong network fits about equally badly, and the search would lose its way. So noise
     is added in proportion to the misfit, and taken away in stages.
     """
-    added = 0 if problem.memory else _added_noise(problem, model, np.inf)
+    added = _added_noise(problem, guess, np.inf)
     while added:
-        model = _improved(replace(problem, added_noise=added), model, _ROUGH, radial)[0].model
-        added = _added_noise(problem, model, added / 10)
-    return _improved(problem, model, TOLERANCE, radial)
+        guess = search(replace(problem, added_noise=added), guess, radial, _ROUGH)[0].model
+        added = _added_noise(problem, guess, added / 10)
+    return guess
 
 
 def with_first_values(problem: Problem, guess: Model) -> Model:
@@ -50,7 +50,10 @@ def _added_noise(problem: Problem, model: Model, most: float) -> float:
     return added if added > 2 * problem.voltage_noise else 0
 
 
-def _improved(problem: Problem, model: Model, tolerance: float, radial: bool) -> tuple[Regression, list[Edit]]:
+def search(
+    problem: Problem, model: Model, radial: bool = False, tolerance: float = TOLERANCE
+) -> tuple[Regression, list[Edit]]:
+    """The best fit that edits of this model lead to, and the edits of that one. A `radial` search gives up at a tie."""
     point, failed = descend(problem, model, tolerance=tolerance), set[tuple[str, frozenset[int]]]()
     with_ties = not (radial and point.model.ports.unmetered)  # Between few meters a tie can make up for a wrong tree.
     options = edits(point, with_ties)
