@@ -249,3 +249,10 @@ def test_a_restart_changes_nothing():
 def test_a_regulator_that_cannot_be_is_refused(bus, expected):
     with pytest.raises(StreamidError, match=expected):
         parse_section(FeederConfig, {"buses": ["a", "b"], "phases": "abc", "bus": bus})
+
+
+def test_the_current_that_moving_taps_add_is_no_unmetered_load():
+    source = feed("moor")
+    result = report(tracked(source, 1440).view())
+    assert not result.has_unmetered_load
+    assert_right(result, source)

@@ -281,7 +281,8 @@ def _removals(point: Regression) -> Iterator[Edit]:
     for section in np.flatnonzero(network.closed).tolist():
         low, high = sorted(network.pairs[section].tolist())
         ends = frozenset(np.flatnonzero(linked[low] + linked[high]).tolist())
-        if high >= layout.buses and not network.transformers[section] and not linked[low] @ linked[high]:
+        can_stand_in = not network.transformers[section] and (network.phases[low] >= network.phases[high]).all()
+        if high >= layout.buses and can_stand_in and not linked[low] @ linked[high]:
             others = [each for each in network.incident[high] if each != section]
             floor = _floor(point, sizes[others or [section]].mean(keepdims=True))[0]
             raw, loss = mahalanobis(z[section], covariance[section] + np.array([0 * floor, floor]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid.arrays import Index, Mask, Real
+from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.changes import UNACCOUNTED, Changes, regress
 from streamid.estimation.refined.layout import Layout
 from streamid.estimation.refined.ports import Ports, behind_meters
@@ -28,6 +28,7 @@ class Astray(NamedTuple):
 
 @dataclass(frozen=True)
 class Metering(Changes):
+    levels: Complex  # (channel, channel): the covariance of Z itself
     window: float  # seconds
 
     @cached_property
@@ -104,10 +105,32 @@ class Metering(Changes):
             volts = self.scale[inputs[own]] * np.exp(1j * np.angle(self.mean[inputs[own]]))
             shunts = np.abs(slopes[:, own] @ volts) - _EVIDENT * np.sqrt(variances[:, own]) @ np.abs(volts)
             is_absurd = (driven == (layout.bus_of == self._source)).all() and shunts.max() > 3 * self.scale[sums].max()
-            return bool(is_absurd or (residual.diagonal().real > UNACCOUNTED * self.variance[sums]).any())
+            allowed = UNACCOUNTED * self.variance[sums] + self._from_taps(sums)
+            return bool(is_absurd or (residual.diagonal().real > allowed).any())
         drops = regress(plain, volts, inputs[inputs >= nodes], self.count)[2]
         noise = _NOISIEST**2 / self.window * np.sum(self.scale[volts] ** 2)
         return bool(np.trace(residual).real > max(_UNEXPLAINED * np.trace(drops).real, noise))
+
+    @cached_property
+    def tap_deviations(self) -> Real:
+        """(regulator, 2): the standard deviations of its ratio and of that one's change, relative to the mean ratio."""
+        layout, deviations = self.layout, np.zeros((len(self.layout.regulators), 2))
+        for own, (near, far) in zip(deviations, layout.regulators, strict=True):
+            sides = layout.nodes + layout.node_at[[near, far]][:, layout.phases[far]]
+            before, after = np.eye(len(self.mean))[sides] / (self.mean[sides, None] + 1e-30)
+            ratio = after - before
+            own[:] = [np.abs(ratio @ each @ ratio.conj().T).max() ** 0.5 for each in (self.levels, self.changes)]
+        return deviations
+
+    def _from_taps(self, currents: Index) -> Real:
+        """The variance of these currents' changes that no linear regression explains, since the taps move.
+
+        A regulator draws α f, whose change holds (α − ᾱ) Δf + (f − f̄) Δα. A current may pass every regulator, and
+        the taps are furthest from their mean in the hours of the largest changes, which doubles the variance.
+        """
+        return (
+            2 * self.tap_deviations.sum(axis=0) ** 2 @ [self.variance[currents], self.levels.diagonal()[currents].real]
+        )
 
     def _upstream(self) -> Index:
         """For each node, the nearest through current that includes its own, or −1.

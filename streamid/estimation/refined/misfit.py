@@ -11,11 +11,12 @@ from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.ports import behind_meters
 from streamid.estimation.refined.regression import Regression
+from streamid.estimation.refined.regulators import tap_covariance
 from streamid.estimation.refined.undeclared import held_up, with_a_ratio
 from streamid.estimation.refined.warming import warming_covariance
 
 _PREDICTABLE = 0.2  # the share of the residual's variance in one direction that the currents may explain
-_SWINGS = 4  # of the resistances, by which they may differ between one load's hours and another's
+_SWINGS = 4  # of the resistances and of the taps, by which they may differ between one load's hours and another's
 _NOISIEST = 30  # times the median deviation of the voltages,
 _QUIET = 1e-3  # unless it is still below this in a tuple
 _OUT_OF_CLASS = 5  # standard deviations, which is three times the class's limit
@@ -48,9 +49,10 @@ def misfit(point: Regression) -> Misfit:
     residual = model.constraint @ problem.currents_factor * np.sqrt(point.count)
     whitened = point.whitener @ residual
     rows, columns = whitened.shape[0], min(whitened.shape[1], problem.moments.count)
-    # Loads that change at different hours see a line at different temperatures, which is no misfit.
-    warming = point.whitener @ warming_covariance(problem, model, _SWINGS * point.swing) @ point.whitener.conj().T
-    _, strength, right = np.linalg.svd(whitener(np.eye(rows) + warming) @ whitened, full_matrices=False)
+    # Loads that change at different hours see other temperatures and other taps, which is no misfit.
+    hourly = warming_covariance(problem, model, _SWINGS * point.swing) + _SWINGS**2 * tap_covariance(problem, model)
+    hourly = point.whitener @ hourly @ point.whitener.conj().T
+    _, strength, right = np.linalg.svd(whitener(np.eye(rows) + hourly) @ whitened, full_matrices=False)
     by_chance = 2 * (np.sqrt(rows) + np.sqrt(columns) + 2) ** 2
     is_predictable = strength[0] ** 2 > max(_PREDICTABLE * point.count, by_chance)
     fitted = model.network.z.size + layout.nodes * (1 if model.ports.unmetered else 2)

@@ -66,8 +66,9 @@ class Problem:
     def metering(self) -> Metering:
         moments, carrying = self.moments, np.isin(np.arange(self.layout.nodes), injecting_nodes(self.moments))
         changes = moments.cov if moments.steps is None else moments.steps
+        carrying &= self.layout.metered
         return Metering(
-            self.layout, changes, moments.mean, moments.count, self.scale, carrying & self.layout.metered, self.window
+            self.layout, changes, moments.mean, moments.count, self.scale, carrying, moments.cov, self.window
         )
 
     @cached_property

@@ -37,6 +37,16 @@ def floating_rows(problem: Problem, model: Model) -> list[Mask]:
     return [rows for rows in (np.abs(shifts[:, model.ports.rows]) > 0.5) & model.ports.volts if rows.any()]
 
 
+def tap_covariance(problem: Problem, model: Model) -> Complex:
+    """(row, row): of the fitted residual, if each regulator draws its current at a ratio one deviation off the mean."""
+    circuit, factor = model.circuit, problem.regression.factor[model.ports.inputs]
+    flows = circuit.state[model.network.vertices :][: len(model.layout.regulators)] @ factor
+    sizes = np.linalg.norm(flows, axis=2, keepdims=True) * problem.metering.tap_deviations[:, :1, None]
+    columns = (circuit.response[model.layout.regulators[:, 0]] * sizes).reshape(-1, model.layout.nodes)
+    covariance: Complex = columns.T[model.ports.rows] @ columns[:, model.ports.rows].conj()
+    return covariance
+
+
 @dataclass(frozen=True)
 class Regulator:
     """V_out = N V_in − z f, with a real matrix N. Voltages and currents are vectors over its own phases."""
