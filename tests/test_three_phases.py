@@ -256,3 +256,10 @@ def test_the_current_that_moving_taps_add_is_no_unmetered_load():
     result = report(tracked(source, 1440).view())
     assert not result.has_unmetered_load
     assert_right(result, source)
+
+
+def test_a_feeder_s_only_load_is_not_taken_for_its_source():
+    source = feed("works")
+    result = report(tracked(source, 300).view())
+    score = score_phases(result, source)
+    assert (result.source, result.status, score.false, score.missed) == ("station", "ok", [], 0)

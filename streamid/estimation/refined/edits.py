@@ -245,7 +245,10 @@ def _ties(point: Regression) -> Iterator[Edit]:
     thevenin = np.array([thevenin_impedance(model.circuit.own, a, b) for a, b in pairs])
     loop = np.abs(thevenin).max(axis=(1, 2)) + 1e-9 * point.largest_impedance
     new = point.admit(pairs, np.array([1, -1]), phases, 1 / loop)
-    gains = mahalanobis(new.estimate, new.covariance + _floor(point, 1 / loop)) - threshold(network)
+    # The current that moving taps add looks like a faint admittance across the regulator.
+    faint = point.problem.metering.tap_deviations[:, 0].sum() / point.largest_impedance
+    floor = _floor(point, 1 / loop) + faint**2 * np.eye(network.z.shape[1])
+    gains = mahalanobis(new.estimate, new.covariance + floor) - threshold(network)
     gains -= _loop_price(point)
     gains[negativity(network, new.estimate.conj(), new.covariance, phases) > _NEGATIVE] = -np.inf
     for pair, gain, admittance, around in zip(pairs, gains, new.estimate, thevenin, strict=True):

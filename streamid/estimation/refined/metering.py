@@ -61,9 +61,9 @@ class Metering(Changes):
 
     @cached_property
     def _source(self) -> int:
-        """The bus with the largest current if the next largest comes from there, else the stiffest that has none."""
-        layout, size = self.layout, self.scale[: self.layout.nodes]
-        own = _largest(layout, np.where(layout.metered & ~layout.through, size, 0))
+        """The bus with the most power if the next largest current comes from there, else the stiffest without one."""
+        layout = self.layout
+        own = _largest(layout, np.where(layout.metered & ~layout.through, _apparent_power(self.scale), 0))
         in_phase = layout.phase_of == layout.phase_of[0]
         blind = np.flatnonzero(_is_complete(layout)[layout.bus_of] & ~layout.metered & in_phase)
         node = np.flatnonzero((layout.bus_of == own) & in_phase)[0]
@@ -191,13 +191,18 @@ class Metering(Changes):
 
 
 def fully_metered(layout: Layout, scale: Real) -> Ports:
-    """The source is the bus with the largest current, unless that role falls to a bus without a meter."""
-    source = _largest(layout, np.where(layout.metered, scale[: layout.nodes], np.inf))
+    """The source is the bus with the most power, unless that role falls to a bus without a meter."""
+    source = _largest(layout, np.where(layout.metered, _apparent_power(scale), np.inf))
     return Ports(layout, ~layout.metered | (layout.bus_of == source))
 
 
-def _largest(layout: Layout, currents: Real) -> int:
-    return int(np.where(_is_complete(layout), np.bincount(layout.bus_of, currents), -1).argmax())
+def _apparent_power(scale: Real) -> Real:
+    """Of each node. A feeder's only load has the source's current, but at a lower voltage."""
+    return np.prod(np.split(scale, 2), axis=0)
+
+
+def _largest(layout: Layout, powers: Real) -> int:
+    return int(np.where(_is_complete(layout), np.bincount(layout.bus_of, powers), -1).argmax())
 
 
 def _is_complete(layout: Layout) -> Mask:
