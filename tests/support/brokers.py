@@ -11,6 +11,14 @@ from streamid_sim.processes import child, free_port, wait_for_port
 
 POM = Path(__file__).parents[1] / "kafka" / "pom.xml"
 _PLUGIN = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1"
+_JAVA_OPTIONS = [
+    "-Xmx768m",
+    "-Xmn256m",
+    "-XX:+UseSerialGC",
+    "-XX:TieredStopAtLevel=1",
+    "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+    "-Dorg.slf4j.simpleLogger.log.org.apache.kafka.common.network.Selector=info",  # which tells of each failed login
+]
 
 
 def uses_apache_kafka():
@@ -39,11 +47,11 @@ def _resolved():
 class ApacheKafka:
     def __init__(self, folder, listeners=None, settings=None, format_options=()):
         """`listeners` maps the names of further listeners to their security protocols."""
-        self._folder, self._running = folder, ExitStack()
+        self._running = ExitStack()
         protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
         self.ports = {name: free_port() for name in protocols}
         self.bootstrap = f"127.0.0.1:{self.ports['PLAINTEXT']}"
-        properties = {
+        self.settings = {
             "process.roles": "broker,controller",
             "node.id": 1,
             "controller.quorum.voters": f"1@127.0.0.1:{self.ports['CONTROLLER']}",
@@ -56,23 +64,28 @@ class ApacheKafka:
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
             "group.initial.rebalance.delay.ms": 0,
-            "group.min.session.timeout.ms": 1000,
+            "group.min.session.timeout.ms": 2000,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
             "broker.session.timeout.ms": 2000,
             "broker.heartbeat.interval.ms": 500,
             "log.cleaner.dedupe.buffer.size": 8 << 20,
             **(settings or {}),
         }
-        self._properties = folder / "server.properties"
-        self._properties.write_text("".join(f"{key}={value}\n" for key, value in properties.items()))
-        self._java = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", classpath()]
-        self._java.append("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
+        self._properties, self.log = folder / "server.properties", folder / "kafka.log"
+        self._write_settings()
+        self._java = ["java", *_JAVA_OPTIONS, "-cp", classpath()]
         storage = ["kafka.tools.StorageTool", "format", "-t", "c3RyZWFtaWQtdGVzdHMtMQ", "-c", self._properties]
         subprocess.run([*self._java, *storage, *format_options], check=True, capture_output=True)
 
+    def _write_settings(self):
+        self._properties.write_text("".join(f"{key}={value}\n" for key, value in self.settings.items()))
+
     def start(self):
-        log = self._folder / "kafka.log"
-        self.process = self._running.enter_context(child([*self._java, "kafka.Kafka", self._properties], log))
-        wait_for_port(self.ports["PLAINTEXT"], self.process, log)
+        self._write_settings()
+        self.process = self._running.enter_context(child([*self._java, "kafka.Kafka", self._properties], self.log))
+        wait_for_port(self.ports["PLAINTEXT"], self.process, self.log)
 
     def stop(self):
         self._running.close()

@@ -15,10 +15,11 @@ from contextlib import ExitStack
 
 import pytest
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
-from aiokafka.admin import AIOKafkaAdminClient, NewTopic
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamid_sim.processes import child, free_port
+from support.forks import forked
 
 STREAMID = [sys.executable, "-m", "streamid"]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -35,6 +36,15 @@ def streamid(*arguments, status=0, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done
+
+
+def forked_streamid(folder, *arguments, status=0, answer=""):
+    """All that the command printed. It starts sooner than `streamid` does."""
+    with forked(arguments, log := folder / f"{uuid.uuid4().hex}.log", answer) as process:
+        process.join(300)
+    assert "Traceback" not in log.read_text(), log.read_text()
+    assert process.returncode == status, log.read_text()
+    return log.read_text()
 
 
 def tool(name):
@@ -95,9 +105,40 @@ class Topics:
 
         return _run(run())
 
-    def create_input(self, partitions=1):
-        self.admin(lambda admin: admin.create_topics([NewTopic(self.input, partitions, 1)]))
+    def create(self, topic, settings=None, partitions=1):
+        new = NewTopic(topic, partitions, 1, topic_configs=settings)
+        self.admin(lambda admin: admin.create_topics([new]))
         return self
+
+    def create_input(self, partitions=1):
+        return self.create(self.input, partitions=partitions)
+
+    def delete(self, topic):
+        self.admin(lambda admin: admin.delete_topics([topic]))
+        until(lambda: topic not in self.admin(lambda admin: admin.list_topics()))
+        return self
+
+    def expire(self, before=-1):
+        """Delete the input's first partition up to an offset, or all of it."""
+        self.admin(lambda admin: admin.delete_records({TopicPartition(self.input, 0): RecordsToDelete(before)}))
+
+    def committed(self):
+        """The messages that the daemon has in a snapshot, over all partitions."""
+        offsets = self.admin(lambda admin: admin.list_consumer_group_offsets(self.group))
+        return sum(each.offset for each in offsets.values())
+
+    def transact(self, key, transactions):
+        """Send lists of payloads to the first partition. Each comes with whether it is committed, or else aborted."""
+
+        async def run():
+            options = {"transactional_id": self.group, "max_batch_size": 1 << 18}
+            async with AIOKafkaProducer(bootstrap_servers=self.bootstrap, **options) as producer:
+                for payloads, commit in transactions:
+                    await producer.begin_transaction()
+                    await asyncio.gather(*[await producer.send(self.input, each, key, 0) for each in payloads])
+                    await (producer.commit_transaction() if commit else producer.abort_transaction())
+
+        _run(run())
 
     def send(self, key, payloads, partition=None, topic=None, **options):
         async def run():
@@ -134,9 +175,16 @@ class Daemon(ExitStack):
         self.config.write_text(toml(tables | {f"feeders.{json.dumps(name)}": each for name, each in feeders.items()}))
 
     def __enter__(self):
-        self.process = self.enter_context(child([*STREAMID, "run", "--config", str(self.config)], self._log))
-        self.wait(lambda: self.get("/healthz")[0])
+        self.process = self.enter_context(self._start(["run", "--config", str(self.config)]))
+        try:
+            self.wait(lambda: self.get("/healthz")[0])
+        except BaseException:
+            self.close()
+            raise
         return self
+
+    def _start(self, arguments):
+        return child([*STREAMID, *arguments], self._log, grace=30)
 
     @property
     def log(self):
@@ -159,11 +207,30 @@ class Daemon(ExitStack):
         return json.loads(self.get(f"/feeders/{urllib.request.quote(feeder, safe='')}/estimate")[1])
 
     def estimate_at(self, feeder, t_end):
-        self.wait(lambda: self.estimate(feeder).get("t_end") == t_end)
-        return self.estimate(feeder)
+        """The result for this time. On a busy machine the broker can be slow for a moment, which the reasons tell."""
+
+        def arrived():
+            result = self.estimate(feeder)
+            return result.get("t_end") == t_end and "no answer from" not in str(result["reasons"]) and result
+
+        return self.wait(arrived)
+
+    def wait_for_reason(self, feeder, text):
+        return self.wait(lambda: next((each for each in self.estimate(feeder)["reasons"] if text in each), None))
+
+    def broker_problem(self):
+        return json.loads(self.get("/feeders")[1])[0].get("broker_problem")
 
     def metric(self, name, **labels):
         """The sum of the samples that match, or None if there are none."""
-        samples = [s for family in text_string_to_metric_families(self.get("/metrics")[1]) for s in family.samples]
+        lines = [line for line in self.get("/metrics")[1].split("\n") if line.startswith(f"streamid_{name}")]
+        samples = [s for family in text_string_to_metric_families("\n".join(lines)) for s in family.samples]
         values = [s.value for s in samples if s.name == f"streamid_{name}" and labels.items() <= s.labels.items()]
         return sum(values) if values else None
+
+
+class ForkedDaemon(Daemon):
+    """Starts at once, since it skips the imports."""
+
+    def _start(self, arguments):
+        return forked(arguments, self._log)
