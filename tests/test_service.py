@@ -1,6 +1,7 @@
 """Parts of the daemon that need no broker."""
 
 import json
+import time
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.result import Branch, ChannelState, Estimate, Result
+from streamid.service.keys import KeysSeen
 from streamid.service.logs import DropLog
 from streamid.service.outcome import LARGEST_RECORD, fitted
 
@@ -40,3 +42,11 @@ def test_matrices_too_large_for_a_record_are_named_as_omitted(nodes, omitted):
     assert len(record) <= LARGEST_RECORD
     assert (json.loads(record)["omitted"], whole) == (omitted, not omitted)
     assert set(json.loads(record)["estimates"]) == set(estimates) - set(omitted)
+
+
+def test_the_keys_seen_are_bounded_and_the_unknown_come_first():
+    keys = KeysSeen([b"north", b"south"])
+    keys.note([b"south", *(b"%d" % k * 500 for k in range(1000)), None])
+    seen = keys.since(0)
+    assert (len(seen), seen[0], seen[-1], max(map(len, seen[1:]))) == (21, None, b"south", 200)
+    assert keys.since(time.monotonic()) == []

@@ -12,19 +12,18 @@ from prometheus_client.aiohttp import make_aiohttp_handler
 
 from streamid.formats.result import Result
 from streamid.page import page_data, render
+from streamid.service.health import Health
 from streamid.service.roster import Roster
 
 Check = Callable[[], str | None]  # says what is wrong, if anything
 
 
-def make_app(
-    roster: Roster, registry: CollectorRegistry, health: Check, ready: Check, broker: Check
-) -> web.Application:
+def make_app(roster: Roster, health: Health, registry: CollectorRegistry) -> web.Application:
     html = render()
 
     def served(name: str) -> Result:
-        result = roster.result(name)
-        return replace(result, reasons=[problem, *result.reasons]) if (problem := broker()) else result
+        result, notices = roster.result(name), health.notices(name)
+        return replace(result, reasons=[*notices, *result.reasons]) if notices else result
 
     def held(request: web.Request) -> str:
         name = request.match_info["name"]
@@ -42,7 +41,8 @@ def make_app(
 
     async def feeders(_: web.Request) -> web.Response:
         names = [name for name in roster.feeders if name not in roster.elsewhere]
-        return web.json_response([_summary(roster, served(name)) | {"broker_problem": broker()} for name in names])
+        problem = {"broker_problem": health.broker_problem()}
+        return web.json_response([_summary(roster, served(name)) | problem for name in names])
 
     async def estimate(request: web.Request) -> web.Response:
         name = held(request)
@@ -61,8 +61,8 @@ def make_app(
     app.router.add_get("/feeders/{name:.+}/estimate", estimate)
     app.router.add_get("/feeders/{name:.+}/page", page)
     app.router.add_get("/metrics", make_aiohttp_handler(registry))
-    app.router.add_get("/healthz", _probe(health))
-    app.router.add_get("/readyz", _probe(ready))
+    app.router.add_get("/healthz", _probe(health.not_alive))
+    app.router.add_get("/readyz", _probe(health.not_ready))
     return app
 
 

@@ -22,16 +22,16 @@ def configure_logging(level: int) -> None:
 
 
 class _RepeatFilter(logging.Filter):
-    """Lets each line of a library, and each of our own errors, through once a minute."""
+    """Lets each line of a library, and each of our own errors, through once a minute for each `subject`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._quiet_until: dict[tuple[str, int], float] = {}
+        self._quiet_until: dict[tuple[str, int, str], float] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith("streamid") and record.levelno < logging.ERROR:
             return True
-        line, now = (record.pathname, record.lineno), time.monotonic()
+        line, now = (record.pathname, record.lineno, getattr(record, "subject", "")), time.monotonic()
         if now < self._quiet_until.get(line, now):
             return False
         self._quiet_until[line] = now + QUIET_SECONDS

@@ -10,9 +10,7 @@ from prometheus_client.registry import Collector
 
 from streamid.formats.drops import Drop
 from streamid.formats.result import STATUSES, Result
-from streamid.service.consumer import Consumer
-from streamid.service.publisher import Publisher
-from streamid.service.roster import Roster
+from streamid.service.health import Health
 from streamid.service.worker import Worker
 
 Sample = tuple[Sequence[str], float | None]
@@ -27,8 +25,8 @@ _HEALTH_GAUGES = {
 
 
 class Metrics(Collector):
-    def __init__(self, consumer: Consumer, publisher: Publisher, roster: Roster) -> None:
-        self._consumer, self._publisher, self._roster = consumer, publisher, roster
+    def __init__(self, health: Health) -> None:
+        self._health, self._roster = health, health.roster
         self._version = version("streamid")
         self.registry = CollectorRegistry()
         self.registry.register(self)
@@ -47,13 +45,8 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield _family("build_info", "The running version.", ["version"], [([self._version], 1)])
-        yield _family(
-            "ready",
-            "1 while /readyz answers 200.",
-            [],
-            [([], not (self._consumer.not_ready() or self._publisher.failure))],
-        )
-        yield _family("stalled", "1 while /healthz fails.", [], [([], bool(self._consumer.not_alive()))])
+        yield _family("ready", "1 while /readyz answers 200.", [], [([], not self._health.not_ready())])
+        yield _family("stalled", "1 while /healthz fails.", [], [([], bool(self._health.not_alive()))])
         yield from self._input()
         yield from self._results()
         yield from self._state()
@@ -85,7 +78,7 @@ class Metrics(Collector):
         yield self._each("windows_total", "Windows closed.", lambda w: w.progress.windows)
         yield self._each("unusable_windows_total", "Windows that gave no tuple.", lambda w: w.progress.unusable_windows)
         yield self._each("spikes_total", "Tuples left out because they did not fit.", lambda w: w.progress.outliers)
-        lag = [([str(partition)], count) for partition, count in self._consumer.lag().items()]
+        lag = [([str(partition)], count) for partition, count in self._health.consumer.lag().items()]
         yield _family("consumer_lag_messages", "Input messages not yet worked through.", ["partition"], lag)
         yield self._each("last_frame_age_seconds", "Time since a usable message.", lambda w: now - w.last_frame_at)
         yield self._each("window_end_timestamp_seconds", "End of the last closed window.", lambda w: w.progress.t_end)
@@ -152,11 +145,15 @@ class Metrics(Collector):
         )
 
     def _state(self) -> Iterator[Metric]:
-        roster, publisher, now = self._roster, self._publisher, time.monotonic()
+        roster, publisher, now = self._roster, self._health.publisher, time.monotonic()
         blocked = [([name], name in roster.blocked) for name in roster.feeders]
         yield _family("state_blocked", "1 while the feeder's stored state cannot be used.", ["feeder"], blocked)
         yield self._each("snapshot_age_seconds", "Time since the broker took a snapshot.", lambda w: now - w.saved_at)
-        yield self._each("input_gaps_total", "Times that messages expired unread.", lambda w: roster.gaps[w.name])
+        gaps = [([name], roster.gaps[name]) for name in roster.feeders]  # from the start, so that an increase shows
+        yield _family("input_gaps_total", "Times that messages expired unread.", ["feeder"], gaps)
+        kafka, flawed = self._health.kafka, {flaw.topic for flaw in self._health.link.flaws if flaw.grave}
+        topics = [([topic], topic in flawed) for topic in (kafka.input_topic, kafka.events_topic, kafka.state_topic)]
+        yield _family("topic_misconfigured", "1 while a topic's settings lose data.", ["topic"], topics)
         yield _family("published_total", "Results and events written to Kafka.", [], [([], publisher.published)])
         yield _family("publish_errors_total", "Failed attempts to write to Kafka.", [], [([], publisher.errors)])
 

@@ -44,15 +44,12 @@ def estimate(view: View, before: Outcome | None, model: PlanningModel | None) ->
     return Outcome(result, *fitted(result), time.perf_counter() - started, change)
 
 
-def fitted(result: Result) -> tuple[bytes, bool]:
+def fitted(result: Result, largest: int = LARGEST_RECORD) -> tuple[bytes, bool]:
     """The document less as much as it takes to fit in one record, the least useful first, and whether it is whole."""
     spare = [*reversed([name for name in result.estimates if name != result.best]), "channels", "sections", "branches"]
     spare += [result.best] if result.best else []
     for count in range(len(spare)):
         entries = sum(np.count_nonzero(each.y) for name, each in result.estimates.items() if name not in spare[:count])
-        if (
-            entries * _BYTES_PER_ENTRY <= LARGEST_RECORD
-            and len(record := result.to_json(spare[:count])) <= LARGEST_RECORD
-        ):
+        if entries * _BYTES_PER_ENTRY <= largest and len(record := result.to_json(spare[:count])) <= largest:
             return record, not count
     return result.to_json(spare), False

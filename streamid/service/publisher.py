@@ -1,30 +1,42 @@
 """Writes events, results and snapshots to Kafka, however long the broker is away.
 
-Events go first. A snapshot therefore never reaches the broker before the events that led up to it, and whoever
-carries on from that snapshot need not find them again.
+Each topic is written on its own, so that one which refuses its records holds up no other. The exception is that a
+snapshot never reaches the broker before the events that led up to it: whoever carries on from that snapshot will
+not find them again.
 """
 
 import asyncio
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic
 from typing import Any
 
 import msgspec
-from aiokafka import AIOKafkaProducer
 
 from streamid.config import KafkaConfig
 from streamid.formats.events import Event
 from streamid.service import store
-from streamid.service.broker import RETRY_SECONDS, TRANSIENT, client_options, create_topics, started
+from streamid.service.broker import RETRY_SECONDS, TOO_LARGE, TRANSIENT, started
+from streamid.service.link import log_failure
+from streamid.service.outcome import Outcome, fitted
+from streamid.service.problems import about_topic, describe
 from streamid.service.worker import Checkpoint, Worker
 
 log = logging.getLogger(__name__)
+StillOwner = Callable[[], Awaitable[bool]]
 
-# Compaction keeps each feeder's last result for good, and the lag keeps a week of history.
-_ESTIMATES_SETTINGS = {"cleanup.policy": "compact", "min.compaction.lag.ms": str(7 * 86400 * 1000)}
-_EVENTS_SETTINGS = {"retention.ms": "-1"}
+_WAIT_SECONDS = 0.05
+
+
+@dataclass
+class _Output:
+    topic: str
+    has_work: asyncio.Event = field(default_factory=asyncio.Event)
+    failure: str | None = None
+    too_large: dict[str, str] = field(default_factory=dict)  # by feeder: what became of its last record, if it was
 
 
 class Publisher:
@@ -33,77 +45,120 @@ class Publisher:
         self._events: deque[Event] = deque()
         self._results: dict[Worker, None] = {}
         self._checkpoints: dict[Worker, Checkpoint] = {}
-        self._has_work = asyncio.Event()
-        self.failure: str | None = f"not yet connected to Kafka at {kafka.bootstrap}"
+        self._outputs = [_Output(topic) for topic in (kafka.events_topic, kafka.estimates_topic, kafka.state_topic)]
+        self._to_events, self._to_estimates, self._to_state = self._outputs
+        self._writer = store.Writer(kafka)
         self.published = 0
         self.errors = 0
 
+    @property
+    def failure(self) -> str | None:
+        return next((output.failure for output in self._outputs if output.failure), None)
+
+    def notices(self, feeder: str) -> list[str]:
+        return [output.too_large[feeder] for output in self._outputs if feeder in output.too_large]
+
     def send_events(self, events: list[Event]) -> None:
-        self._events += events
-        self._has_work.set()
+        if events:
+            self._events += events
+            self._to_events.has_work.set()
 
     def send_result(self, worker: Worker) -> None:
         self._observe(worker)
         self._results[worker] = None
-        self._has_work.set()
+        self._to_estimates.has_work.set()
 
     def send_checkpoint(self, worker: Worker, checkpoint: Checkpoint) -> None:
         self._checkpoints[worker] = checkpoint
-        self._has_work.set()
+        self._to_state.has_work.set()
 
     def forget(self, worker: Worker) -> None:
         """The feeder is another daemon's now."""
         self._results.pop(worker, None)
         self._checkpoints.pop(worker, None)
 
-    async def run(self, still_owner: Callable[[], Awaitable[bool]]) -> None:
+    async def run(self, still_owner: StillOwner) -> None:
         """`still_owner` asks the group, so that a daemon that was frozen and replaced publishes no old result."""
-        kafka = self._kafka
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._write_forever(self._to_events, self._send_events))
+            tasks.create_task(self._write_forever(self._to_estimates, partial(self._send_results, still_owner)))
+            tasks.create_task(self._write_forever(self._to_state, self._send_checkpoints))
+
+    async def _write_forever(self, output: _Output, send_all: Callable[[Any], Awaitable[None]]) -> None:
         while True:
             try:
-                await create_topics(
-                    kafka, {kafka.estimates_topic: _ESTIMATES_SETTINGS, kafka.events_topic: _EVENTS_SETTINGS}
-                )
-                async with started(AIOKafkaProducer(**client_options(kafka), acks="all")) as producer:
-                    while True:
-                        self._has_work.clear()
-                        await self._send_all(producer, still_owner)
-                        self.failure = None
-                        await (asyncio.sleep(0.1) if self._results else self._has_work.wait())
+                with about_topic(self._kafka, output.topic):
+                    async with started(store.new_producer(self._kafka)) as producer:
+                        while True:
+                            output.has_work.clear()
+                            await send_all(producer)
+                            output.failure = None
+                            await output.has_work.wait()
             except TRANSIENT as error:
-                self.errors += 1
-                self.failure = f"cannot write to Kafka at {kafka.bootstrap}: {error}"
-                log.error("%s; will keep trying", self.failure)
+                self.errors, output.failure = self.errors + 1, describe(self._kafka, error)
+                log_failure(output.failure)
             await asyncio.sleep(RETRY_SECONDS)
 
-    async def _send_all(self, producer: Any, still_owner: Callable[[], Awaitable[bool]]) -> None:
-        await self._send_events(producer)
-        if self._results and await still_owner():
+    async def _send_events(self, producer: Any) -> None:
+        while self._events:
+            event = self._events[0]
+            if not await self._send(producer, self._to_events, event.feeder, msgspec.json.encode(event)):
+                self._note_too_large(self._to_events, event.feeder, "an event", "is only in the result and the log")
+            self._events.popleft()
+
+    async def _send_results(self, still_owner: StillOwner, producer: Any) -> None:
+        while self._results:
+            if not await still_owner():
+                await asyncio.sleep(_WAIT_SECONDS)
+                continue
             for worker in list(self._results):
+                while self._events and not self._to_events.failure:  # noqa: ASYNC110
+                    await asyncio.sleep(_WAIT_SECONDS)
                 if worker in self._results and (outcome := worker.latest):
-                    await self._send(producer, self._kafka.estimates_topic, worker.name, outcome.record)
+                    await self._send_result(producer, worker.name, outcome)
                     if worker.latest is outcome:
                         self._results.pop(worker, None)
-        if self._checkpoints:  # One at a time, so that many large ones do not hold up a result.
+
+    async def _send_result(self, producer: Any, feeder: str, outcome: Outcome) -> None:
+        """As much of it as the topic takes."""
+        output, record = self._to_estimates, outcome.record
+        while not await self._send(producer, output, feeder, record):
+            smaller, _ = await asyncio.to_thread(fitted, outcome.result, len(record) - 1)
+            if len(smaller) >= len(record):
+                return self._note_too_large(output, feeder, "the result", "was not published")
+            record = smaller
+        if record is not outcome.record:
+            self._note_too_large(output, feeder, "the result", "was published without what its `omitted` names")
+        return None
+
+    async def _send_checkpoints(self, producer: Any) -> None:
+        while self._checkpoints:
+            if self._events:
+                await asyncio.sleep(_WAIT_SECONDS)
+                continue
             worker, checkpoint = next(iter(self._checkpoints.items()))
-            await self._send_events(producer)
             worker.records.append(
-                await store.write(producer, self._kafka, worker.name, checkpoint.header, checkpoint.snapshot)
+                await self._writer.write(producer, worker.name, checkpoint.header, checkpoint.snapshot)
             )
             worker.saved, worker.saved_at = checkpoint.header, monotonic()
             if (newest := self._checkpoints.pop(worker, checkpoint)) is not checkpoint:
                 self._checkpoints[worker] = newest
-            self._has_work.set()
-            await store.delete(producer, self._kafka, [key for keys in worker.records[:-2] for key in keys])
+            await self._writer.delete(producer, [key for keys in worker.records[:-2] for key in keys])
             del worker.records[:-2]  # The one before stays, in case the last is damaged.
+            self._to_state.failure = None
 
-    async def _send_events(self, producer: Any) -> None:
-        while self._events:
-            await self._send(
-                producer, self._kafka.events_topic, self._events[0].feeder, msgspec.json.encode(self._events[0])
-            )
-            self._events.popleft()
-
-    async def _send(self, producer: Any, topic: str, feeder: str, value: bytes) -> None:
-        await producer.send_and_wait(topic, value, feeder.encode())
+    async def _send(self, producer: Any, output: _Output, feeder: str, value: bytes) -> bool:
+        """False if the record is too large, which no retry would mend."""
+        try:
+            await producer.send_and_wait(output.topic, value, feeder.encode())
+        except TOO_LARGE:
+            return False
+        output.too_large.pop(feeder, None)
         self.published += 1
+        return True
+
+    def _note_too_large(self, output: _Output, feeder: str, what: str, fate: str) -> None:
+        text = f"{what} was too large for the topic {output.topic}, and {fate}: raise the topic's max.message.bytes"
+        output.too_large[feeder] = text
+        self.errors += 1
+        log.error("feeder %s: %s", feeder, text, extra={"subject": f"{feeder} {text}"})

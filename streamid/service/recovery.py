@@ -12,6 +12,7 @@ from streamid.errors import StreamidError, quoted
 from streamid.service.store import Header, Position, Shelf, fingerprint
 
 log = logging.getLogger(__name__)
+Fate = Literal["found", "expired", "recreated"]
 
 
 @dataclass(frozen=True)
@@ -45,21 +46,31 @@ def choose(name: str, shelf: Shelf) -> Usable | None:
     return None
 
 
-async def locate(reader: Any, topic: str, position: Position) -> Literal["found", "expired", "recreated"]:
-    """What became of a position. `reader` is a consumer without a group that never resets an offset."""
+async def locate(reader: Any, topic: str, position: Position) -> tuple[Fate, int]:
+    """What became of a position, and the oldest offset that its partition now holds.
+
+    `reader` is a consumer without a group that reads uncommitted records too, and never resets an offset.
+    """
     partition = TopicPartition(topic, position.partition)
-    if position.fingerprint is None:
-        return "found"
+    same = position.fingerprint is not None and (
+        position.fingerprint == await _fingerprint_before(reader, partition, position.anchor)
+    )
+    oldest = (await reader.beginning_offsets([partition]))[partition]
+    if oldest >= position.anchor:
+        return "expired" if oldest > position.offset else "found", oldest
+    # The topic reaches back beyond the anchor. So either it has the record, or its start has moved back.
+    return "found" if same else "recreated", oldest
+
+
+async def _fingerprint_before(reader: Any, partition: TopicPartition, offset: int) -> int | None:
     reader.assign([partition])
-    reader.seek(partition, position.offset - 1)
+    reader.seek(partition, offset - 1)
     try:
         for _ in range(20):
             for record in (await reader.getmany(timeout_ms=500, max_records=1)).get(partition, ()):
-                same = record.offset >= position.offset or fingerprint(record) == position.fingerprint
-                return "found" if same else "recreated"
-            if reader.highwater(partition) is not None and reader.highwater(partition) < position.offset:
-                return "recreated"
+                return fingerprint(record)
+            if (end := reader.highwater(partition)) is not None and await reader.position(partition) >= end:
+                return None
     except OffsetOutOfRangeError:
-        oldest = (await reader.beginning_offsets([partition]))[partition]
-        return "expired" if oldest > position.offset else "found" if oldest == position.offset else "recreated"
-    raise RequestTimedOutError(f"reading {topic}")
+        return None
+    raise RequestTimedOutError(f"reading {partition.topic}")

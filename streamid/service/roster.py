@@ -5,7 +5,6 @@ import logging
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from contextlib import suppress
 from typing import Any
 
 from streamid import snapshot
@@ -15,6 +14,7 @@ from streamid.formats.drops import Drop, Drops
 from streamid.formats.result import Result
 from streamid.planning.on_file import configured_model
 from streamid.service import recovery, store
+from streamid.service.keys import KeysSeen
 from streamid.service.logs import DropLog
 from streamid.service.publisher import Publisher
 from streamid.service.store import Header, Position, Shelf
@@ -22,6 +22,9 @@ from streamid.service.worker import Worker
 from streamid.tracking.feeder import Feeder
 
 log = logging.getLogger(__name__)
+
+# A batch costs as much as a hundred messages do, so the more feeders there are, the longer each gathers its own.
+_BATCHES_A_SECOND = 100
 
 
 class Roster:
@@ -34,6 +37,8 @@ class Roster:
         self._names = {name.encode(): name for name in feeders}
         self._models = {name: configured_model(name, config) for name, config in feeders.items()}
         self._tasks: dict[Worker, asyncio.Task[None]] = {}
+        self._on: dict[int, list[Worker]] = {}  # a cache, cleared whenever a feeder comes, goes or moves
+        self._gather_seconds = min(max(len(feeders) / _BATCHES_A_SECOND, 0.1), 5)
         self.feeders = feeders
         self.workers: dict[str, Worker] = {}  # held here, or not yet seen anywhere
         self.elsewhere: dict[str, int] = {}  # the partitions of the feeders that other daemons hold
@@ -41,15 +46,17 @@ class Roster:
         self.messages: Counter[str] = Counter()  # by feeder; "" for no known one
         self.drops: dict[str, Drops] = {name: Drops() for name in ("", *feeders)}
         self.gaps: Counter[str] = Counter()
+        self.keys = KeysSeen(self._names)
         self.has_newcomer = False
         self._drop_logs = {
             name: DropLog(f"feeder {name}" if name else f"topic {kafka.input_topic}") for name in self.drops
         }
 
     def on(self, partition: int) -> list[Worker]:
-        return [
-            worker for worker in self.workers.values() if worker.position and worker.position.partition == partition
-        ]
+        if partition not in self._on:
+            workers = self.workers.values()
+            self._on[partition] = [each for each in workers if each.position and each.position.partition == partition]
+        return self._on[partition]
 
     def result(self, name: str) -> Result:
         """The feeder's last result, or one that says why there is none."""
@@ -77,40 +84,39 @@ class Roster:
                     log.warning("feeder %s: %s", name, problem)
                 self.blocked[name] = problem
                 self._drop(name)
+        fates: dict[Position, tuple[recovery.Fate, int]] = {}
         for worker in self.workers.values():
-            await self._check_position(worker, existing, reader)
+            await self._check_position(worker, existing, reader, fates)
 
-    def route(self, partition: int, start: int, records: list[Any], first_reading: bool = True) -> None:
-        """Hand out the records fetched from offset `start` on. A feeder takes only those that are its next."""
+    def route(self, partition: int, start: int, end: int, records: list[Any], first_reading: bool = True) -> None:
+        """Hand out the records of the offsets from `start` up to `end`. A feeder takes only those that are its next."""
         by_key: dict[bytes | None, list[bytes | None]] = defaultdict(list)
         for record in records:
             by_key[record.key].append(record.value)
-        for key, payloads in by_key.items() if first_reading else ():
-            self._note(partition, start, key, len(payloads))
-        end = Position(partition, records[-1].offset + 1, store.fingerprint(records[-1]))
+        if first_reading:
+            self.keys.note(by_key)
+            for key, payloads in by_key.items():
+                self._note(partition, start, key, len(payloads))
+        after = None
+        if records:
+            after = Position(partition, records[-1].offset + 1, store.fingerprint(records[-1])).skip_to(end)
         for worker in self.on(partition):
             assert worker.position
             key, offset = worker.name.encode(), worker.position.offset
-            if start <= offset < end.offset and not worker.is_full:
-                if offset <= records[0].offset:
-                    worker.offer(by_key.get(key, []), end)
-                else:
-                    worker.offer(
-                        [record.value for record in records if record.key == key and record.offset >= offset], end
-                    )
+            if start <= offset < end and not worker.is_full:
+                payloads = by_key.get(key, [])
+                if payloads and offset > start:
+                    payloads = [record.value for record in records if record.key == key and record.offset >= offset]
+                worker.offer(payloads, after or worker.position.skip_to(end))
 
     def log_drops(self) -> None:
         for name, drops in self.drops.items():
             if drops.counts:
                 self._drop_logs[name].update(drops)
 
-    async def save(self, seconds: float) -> bool:
-        """Whether all states reached the broker in time. If not, the next owner rereads from the last that did."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await asyncio.gather(*(worker.save() for worker in self.workers.values()))
-            return True
-        return False
+    async def save(self) -> None:
+        """Return once the broker has every state."""
+        await asyncio.gather(*(worker.save() for worker in self.workers.values()))
 
     def close(self) -> None:
         for name in list(self.workers):
@@ -124,6 +130,7 @@ class Roster:
             self.drops[""].add(Drop.UNKNOWN_FEEDER, count, quoted(key and key.decode(errors="replace")))
         elif worker and not worker.position:
             worker.offer([], Position(partition, start))
+            self._on.clear()
             self.has_newcomer = True
         elif (
             home := worker.position.partition if worker and worker.position else self.elsewhere.get(name, partition)
@@ -166,17 +173,29 @@ class Roster:
                 else Feeder(name, config)
             )
             self._drop(name)
-            worker = self.workers[name] = Worker(feeder, header, self._threads, self._outlet, self._models[name])
+            model = self._models[name]
+            worker = self.workers[name] = Worker(
+                feeder, header, self._threads, self._outlet, model, self._gather_seconds
+            )
+            self._on.clear()
             worker.records = [stored.keys for stored in sorted(shelf.own, key=lambda stored: stored.header == header)]
             self._tasks[worker] = asyncio.create_task(worker.run())
-            if usable:
+            if header.position and header.position.anchor and _has_taken_nothing(feeder):
+                log.info("feeder %s: nothing had been learned, so %s is read again", name, self._kafka.input_topic)
+                worker.start_anew()
+            elif usable:
                 log.info("feeder %s: restored with %d windows", name, feeder.tally.windows)
 
-    async def _check_position(self, worker: Worker, existing: set[int], reader: Any) -> None:
+    async def _check_position(
+        self, worker: Worker, existing: set[int], reader: Any, fates: dict[Position, tuple[recovery.Fate, int]]
+    ) -> None:
         topic = self._kafka.input_topic
         if not (position := worker.position):
             return
-        fate = await recovery.locate(reader, topic, position) if position.partition in existing else "recreated"
+        if position not in fates:  # The feeders of a partition mostly share theirs.
+            exists = position.partition in existing
+            fates[position] = await recovery.locate(reader, topic, position) if exists else ("recreated", 0)
+        fate, oldest = fates[position]
         if fate == "recreated":
             log.warning(
                 "feeder %s: the topic %s was recreated. What was learned is kept, and the new topic is read from its"
@@ -184,16 +203,25 @@ class Roster:
                 worker.name,
                 topic,
             )
-            worker.start_anew(None)
+            worker.start_anew()
+            self._on.clear()
         elif fate == "expired":
-            log.warning(
-                "feeder %s: messages expired from %s before they were read; going on from the oldest",
-                worker.name,
-                topic,
-            )
-            self.gaps[worker.name] += 1
+            worker.offer([], Position(position.partition, oldest))
+            if position.offset:  # At 0 it was to begin with the oldest message, whichever that is.
+                log.warning(
+                    "feeder %s: messages expired from %s before they were read; going on from the oldest",
+                    worker.name,
+                    topic,
+                )
+                self.gaps[worker.name] += 1
 
     def _drop(self, name: str) -> None:
         if worker := self.workers.pop(name, None):
+            self._on.clear()
             self._tasks.pop(worker).cancel()
             self._outlet.forget(worker)
+
+
+def _has_taken_nothing(feeder: Feeder) -> bool:
+    """As after `snapshot.restore` has started a feeder afresh, with settings under which its messages may be of use."""
+    return not (feeder.timeline.messages or feeder.drops.counts or feeder.decoder.configuration_frames)

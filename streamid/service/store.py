@@ -1,9 +1,10 @@
 """Snapshots in the compacted state topic.
 
-A snapshot is cut into records that fit a broker's default limit. Each has a key of its own, so neither a crash in
+A snapshot is cut into records that fit the topic's limit. Each has a key of its own, so neither a crash in
 mid-write nor a daemon that was replaced can spoil a snapshot that is whole. Old ones are deleted by tombstones.
 """
 
+import asyncio
 import json
 import uuid
 import zlib
@@ -17,27 +18,32 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from aiokafka.errors import RequestTimedOutError
 
 from streamid.config import KafkaConfig
-from streamid.service.broker import client_options, create_topics, started
+from streamid.service.broker import TOO_LARGE, client_options, started
+from streamid.service.problems import about_topic
 
 CHUNK_BYTES = 900_000
+_SMALLEST_CHUNK = 1000
 _VERSION = 1
-
-# Small segments let the broker compact soon, which keeps a restart quick.
-SETTINGS = {
-    "cleanup.policy": "compact",
-    "segment.bytes": str(64 << 20),
-    "segment.ms": "3600000",
-    "delete.retention.ms": "3600000",
-    "min.cleanable.dirty.ratio": "0.1",
-}
 
 
 class Position(msgspec.Struct, frozen=True):
-    """Where a feeder's input goes on. `fingerprint` is that of the record before, by which the topic is known."""
+    """Where a feeder's input goes on, and how to know the topic again.
+
+    `fingerprint` is that of the last record that was read. Without one, the topic began at `anchor`.
+    """
 
     partition: int
     offset: int
     fingerprint: int | None = None
+    skipped: int = 0  # offsets since then that held only markers of transactions, or aborted records
+
+    @property
+    def anchor(self) -> int:
+        """The offset after the last record that was read."""
+        return self.offset - self.skipped
+
+    def skip_to(self, offset: int) -> "Position":
+        return Position(self.partition, offset, self.fingerprint, offset - self.anchor)
 
 
 class Header(msgspec.Struct, frozen=True):
@@ -86,27 +92,53 @@ def fingerprint(record: Any) -> int:
     return zlib.crc32(b"%d %b" % (record.timestamp, record.value or b""))
 
 
-async def write(producer: Any, kafka: KafkaConfig, feeder: str, header: Header, snapshot: bytes) -> list[bytes]:
-    """Write a snapshot, and return its records' keys."""
-    identity, starts, keys = uuid.uuid4().hex[:16], range(0, len(snapshot), CHUNK_BYTES), []
-    for index, start in enumerate(starts):
-        body = msgspec.msgpack.encode(_Chunk(header, len(starts), snapshot[start : start + CHUNK_BYTES]))
-        keys.append(json.dumps([kafka.group, kafka.input_topic, feeder, identity, index]).encode())
-        await producer.send_and_wait(
-            kafka.state_topic, bytes([_VERSION]) + zlib.crc32(body).to_bytes(4) + body, keys[-1]
-        )
-    return keys
+class Writer:
+    def __init__(self, kafka: KafkaConfig) -> None:
+        self._kafka = kafka
+        self._chunk_bytes = CHUNK_BYTES
+        self._litter: list[bytes] = []  # the keys of snapshots that were begun and not finished
+
+    async def write(self, producer: Any, feeder: str, header: Header, snapshot: bytes) -> list[bytes]:
+        """Write a snapshot, in records as small as the topic demands, and return their keys."""
+        while True:
+            await self.delete(producer, self._litter)
+            self._litter = []
+            try:
+                return await self._write(producer, feeder, header, snapshot)
+            except TOO_LARGE:
+                if (size := min(self._chunk_bytes, len(snapshot)) // 2) < _SMALLEST_CHUNK:
+                    raise
+                self._chunk_bytes = size
+
+    async def delete(self, producer: Any, keys: list[bytes]) -> None:
+        await asyncio.gather(*[await producer.send(self._kafka.state_topic, None, key) for key in keys])
+
+    async def _write(self, producer: Any, feeder: str, header: Header, snapshot: bytes) -> list[bytes]:
+        kafka, size, identity = self._kafka, self._chunk_bytes, uuid.uuid4().hex[:16]
+        starts = range(0, len(snapshot), size)
+        for index, start in enumerate(starts):
+            body = msgspec.msgpack.encode(_Chunk(header, len(starts), snapshot[start : start + size]))
+            self._litter.append(key := json.dumps([kafka.group, kafka.input_topic, feeder, identity, index]).encode())
+            await producer.send_and_wait(
+                kafka.state_topic, bytes([_VERSION]) + zlib.crc32(body).to_bytes(4) + body, key
+            )
+        keys, self._litter = self._litter, []
+        return keys
 
 
-async def delete(producer: Any, kafka: KafkaConfig, keys: list[bytes]) -> None:
-    for sent in [await producer.send(kafka.state_topic, None, key) for key in keys]:
-        await sent
+def new_producer(kafka: KafkaConfig) -> Any:
+    """A topic's limit applies to a whole batch, so tombstones go in batches no larger than the smallest record."""
+    return AIOKafkaProducer(**client_options(kafka), acks="all", max_batch_size=_SMALLEST_CHUNK)
 
 
 async def read(kafka: KafkaConfig, feeders: set[str]) -> dict[str, Shelf]:
     """Everything that was written for these feeders before now."""
-    await create_topics(kafka, {kafka.state_topic: SETTINGS})
-    async with started(AIOKafkaProducer(**client_options(kafka), acks="all")) as producer:
+    with about_topic(kafka, kafka.state_topic):
+        return await _read(kafka, feeders)
+
+
+async def _read(kafka: KafkaConfig, feeders: set[str]) -> dict[str, Shelf]:
+    async with started(new_producer(kafka)) as producer:
         # A record of our own marks the end, which not every broker reports rightly.
         marks = [
             await producer.send_and_wait(kafka.state_topic, b"", b"mark", partition)

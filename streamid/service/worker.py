@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -42,15 +43,23 @@ class Outlet(Protocol):
 
 class Worker:
     def __init__(
-        self, feeder: Feeder, header: Header, threads: Executor, outlet: Outlet, model: PlanningModel | None
+        self,
+        feeder: Feeder,
+        header: Header,
+        threads: Executor,
+        outlet: Outlet,
+        model: PlanningModel | None,
+        gather_seconds: float,
     ) -> None:
+        """`gather_seconds` is the least time between batches, unless the queue fills or the state is to be saved."""
         self.setup, self.name = feeder.setup, feeder.setup.name
         self._feeder, self._threads, self._outlet = feeder, threads, outlet
-        self._model = model
+        self._model, self._gather_seconds = model, gather_seconds
         self._drop_log = DropLog(f"feeder {self.name}", feeder.drops)
         self._queue: list[bytes | None] = []
         self._queued_bytes = 0
-        self._wake, self._has_view = asyncio.Event(), asyncio.Event()
+        self._wake, self._hurry, self._has_view = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._batch_at = -math.inf
         self._view: View | None = None
         self._published: tuple[float, int] | None = None  # the span of `estimate_every`, and the revision
         self._taken = self.header = header  # of the last snapshot taken, and of all that has been offered
@@ -58,7 +67,7 @@ class Worker:
         self._next_snapshot = self._taken_at = time.monotonic()
 
         self.saved = header  # of the last snapshot that the broker has
-        self.saved_at = self.last_frame_at = self.last_estimate_at = time.monotonic()
+        self.taken_up_at = self.saved_at = self.last_frame_at = self.last_estimate_at = time.monotonic()
         self.records: list[list[bytes]] = []  # the keys of its snapshots in the state topic, oldest first
         self.progress = feeder.progress()
         self.latest: Outcome | None = None
@@ -83,16 +92,19 @@ class Worker:
             self._queued_bytes += sum(map(len, filter(None, payloads))) + 40 * len(payloads)
             self.backlog += len(payloads)
             self._wake.set()
+            if self._queued_bytes > _LARGEST_BACKLOG / 2:
+                self._hurry.set()
 
-    def start_anew(self, position: Position | None) -> None:
-        """The offsets so far mean nothing any more."""
-        self.header = Header(self.header.epoch + 1, 0, position)
+    def start_anew(self) -> None:
+        """The offsets so far mean nothing any more, so its messages are looked for from the topic's start."""
+        self.header = Header(self.header.epoch + 1, 0, None)
 
     async def save(self) -> None:
         """Work through the queue, and return once the broker has the state."""
         while self.saved.rank[:2] < self.header.rank[:2]:
             self._save_now = True
             self._wake.set()
+            self._hurry.set()
             await asyncio.sleep(0.02)
 
     async def run(self) -> None:
@@ -101,10 +113,7 @@ class Worker:
     async def _ingest_forever(self) -> None:
         self._show(await self._in_thread(self._feeder.view))
         while True:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_IDLE_SECONDS):
-                    await self._wake.wait()
-            self._wake.clear()
+            await self._gather()
             batch, header, windows = self._queue, self.header, self.progress.windows
             self._queue, self._queued_bytes = [], 0
             if batch:
@@ -117,6 +126,14 @@ class Worker:
             if (due or self._save_now) and header.rank[:2] != self._taken.rank[:2]:
                 await self._take_snapshot(header)
             self._save_now = False
+
+    async def _gather(self) -> None:
+        """Wait until a batch is due, or until the feed counts as idle."""
+        await _wait(self._wake, max(_IDLE_SECONDS, self._gather_seconds))
+        await _wait(self._hurry, self._batch_at + self._gather_seconds - time.monotonic())
+        self._wake.clear()
+        self._hurry.clear()
+        self._batch_at = time.monotonic()
 
     async def _ingest(self, batch: list[bytes | None]) -> None:
         feeder, self.busy_since, self._unsaved = self._feeder, time.monotonic(), True
@@ -174,3 +191,10 @@ class Worker:
 
     async def _in_thread(self, work: Callable[[], Value]) -> Value:
         return await asyncio.get_running_loop().run_in_executor(self._threads, work)
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> None:
+    if seconds > 0 and not event.is_set():
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await event.wait()

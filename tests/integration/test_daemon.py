@@ -4,8 +4,10 @@ import time
 
 import pytest
 
+from streamid_sim.processes import free_port
+from support.brokers import uses_apache_kafka
 from support.feeds import DAY, HOUR, START, YEAR, error, feed, matrix, message, payloads
-from support.programs import Daemon, Topics, streamid, tool
+from support.programs import Daemon, ForkedDaemon, Topics, forked_streamid, tool
 
 BUSES = ["b0", "b1", "b2", "b3"]
 
@@ -18,23 +20,24 @@ def closing(t, bus="b1"):
 def test_50_hz_through_the_broker_gives_the_same_y_as_identify(tmp_path, topics):
     frames, truth = tmp_path / "north.jsonl", tmp_path / "north.truth.json"
     faults = "--loss 0.002 --late 0.02 --duplicates 0.01 --flagged 0.002 --jitter 1ms"
-    streamid(
+    forked_streamid(
+        tmp_path,
         "simulate",
         *f"--network cigre_mv --profile white --duration 4m --step 2s --noise 1e-6 {faults}".split(),
         "--out",
         frames,
     )
     settings = {"buses": json.loads(truth.read_text())["nodes"], "window": "2s", "estimate_every": "1m"}
-    with Daemon(tmp_path, topics.create_input(), {"north": settings}) as daemon:
-        streamid("simulate", "--replay", frames, "--config", daemon.config, "--speed", "max")
+    with Daemon(tmp_path, topics.create_input().create(topics.estimates), {"north": settings}) as daemon:
+        forked_streamid(tmp_path, "simulate", "--replay", frames, "--config", daemon.config, "--speed", "max")
         topics.send(b"north", [closing(START + 240)])
         streamed = daemon.estimate_at("north", START + 240)
         assert daemon.metric("messages_total") == len(frames.read_bytes().splitlines()) + 1 > 120_000
-        daemon.wait(lambda: json.loads(topics.records(topics.estimates)[-1].value) == streamed)
+        daemon.wait(lambda: [json.loads(each.value) for each in topics.records(topics.estimates)[-1:]] == [streamed])
         assert {record.key for record in topics.records(topics.estimates)} == {b"north"}
     assert daemon.process.returncode == 0
 
-    streamid("identify", frames, "--config", daemon.config, "--out", tmp_path / "result.json")
+    forked_streamid(tmp_path, "identify", frames, "--config", daemon.config, "--out", tmp_path / "result.json")
     assert streamed == json.loads((tmp_path / "result.json").read_text())
     assert streamed["windows"] == 120
     known = json.loads(truth.read_text())
@@ -43,15 +46,15 @@ def test_50_hz_through_the_broker_gives_the_same_y_as_identify(tmp_path, topics)
 
 def test_few_meters_through_the_broker_give_the_same_result_as_identify(tmp_path, topics):
     frames, flags = tmp_path / "north.jsonl", "--outdoors --through b5,b12,b29 --meters b21 --duration 2d --every 60s"
-    streamid("simulate", *flags.split(), "--gaps", "off", "--out", frames)
+    forked_streamid(tmp_path, "simulate", *flags.split(), "--gaps", "off", "--out", frames)
     settings = {"buses": ["b0", "b5", "b12", "b21", "b29"]}
     settings |= {f"bus.{bus}.through": f"{bus}.i" for bus in ("b5", "b12", "b29")}
-    with Daemon(tmp_path, topics.create_input(), {"north": settings}) as daemon:
-        streamid("simulate", "--replay", frames, "--config", daemon.config, "--speed", "max")
+    with ForkedDaemon(tmp_path, topics.create_input(), {"north": settings}) as daemon:
+        forked_streamid(tmp_path, "simulate", "--replay", frames, "--config", daemon.config, "--speed", "max")
         topics.send(b"north", [closing(START + 2 * DAY, "b5")])
         streamed = daemon.estimate_at("north", START + 2 * DAY)
         assert daemon.metric("unmetered_load_ratio") == streamed["unmetered_share"] > 0.9
-    streamid("identify", frames, "--config", daemon.config, "--out", tmp_path / "result.json")
+    forked_streamid(tmp_path, "identify", frames, "--config", daemon.config, "--out", tmp_path / "result.json")
     assert streamed == json.loads((tmp_path / "result.json").read_text())
     assert (streamed["status"], len(streamed["sections"])) == ("ok", 5)
 
@@ -77,7 +80,7 @@ def test_feeders_share_a_topic_and_no_message_harms_them(tmp_path, topics):
     for key in (b"east", b"\xff\n", None):
         topics.send(key, good["north"][:2], 0, compression_type="snappy")
 
-    with Daemon(tmp_path, topics, {name: {"buses": source.buses} for name, source in sources.items()}) as daemon:
+    with ForkedDaemon(tmp_path, topics, {name: {"buses": source.buses} for name, source in sources.items()}) as daemon:
         for name, source in sources.items():
             result = daemon.estimate_at(name, START + DAY)
             assert (result["status"], result["windows"], result["t_start"]) == ("ok", 1440, START)
@@ -98,7 +101,7 @@ def test_feeders_share_a_topic_and_no_message_harms_them(tmp_path, topics):
 def test_metrics_follow_the_conventions_and_name_the_missing_channel(tmp_path, topics):
     source = feed(every=60)
     lossy = [m for m in payloads(source, 2 * HOUR) if b"b2.v" not in m or json.loads(m)["t"] < START + 1.5 * HOUR]
-    with Daemon(tmp_path, topics.create_input(), {"north": {"buses": BUSES}}) as daemon:
+    with ForkedDaemon(tmp_path, topics.create_input(), {"north": {"buses": BUSES}}) as daemon:
         topics.send(b"north", lossy[:250])
         daemon.wait(lambda: daemon.estimate("north")["windows"] > 40)
         topics.send(b"north", [*lossy[250:], closing(START + 2 * HOUR)])
@@ -120,43 +123,48 @@ def test_metrics_follow_the_conventions_and_name_the_missing_channel(tmp_path, t
 
 
 def test_routes_before_any_data_and_a_topic_that_comes_later(tmp_path, topics):
-    with Daemon(tmp_path, topics, {"north": {"buses": BUSES}}) as daemon:
+    with ForkedDaemon(tmp_path, topics, {"north": {"buses": BUSES}}) as daemon:
         result = daemon.estimate("north")
         assert (result["status"], result["nodes"], result["estimates"]) == ("collecting", BUSES, {})
         assert result["reasons"]
         assert daemon.get("/feeders/south/estimate")[0] == 404
         assert daemon.get("/feeders/north/estimate", "POST")[0] == 405
         assert json.loads(daemon.get("/feeders")[1])[0]["feeder"] == "north"
+        daemon.wait(lambda: daemon.get("/readyz")[0] == 200 or daemon.get("/readyz")[1].startswith("waiting for the"))
+        if uses_apache_kafka():  # Tansu creates a topic that is asked for.
+            daemon.wait_for_reason("north", f"the topic {topics.input} does not exist")
         topics.create_input().send(b"north", [b"{}"])
         daemon.wait(lambda: daemon.metric("messages_total") == 1)
         daemon.wait_ready()
-        assert "http.listen" in streamid("run", "--config", daemon.config, status=2).stderr
+        assert "does not exist" not in str(daemon.estimate("north")["reasons"])
 
 
 def test_without_a_broker_it_is_alive_but_not_ready(tmp_path):
-    from streamid_sim.processes import free_port
-
-    with Daemon(tmp_path, Topics(f"127.0.0.1:{free_port()}"), {"north": {"buses": BUSES}}) as daemon:
+    with ForkedDaemon(tmp_path, Topics(bootstrap := f"127.0.0.1:{free_port()}"), {"north": {"buses": BUSES}}) as daemon:
         daemon.wait(lambda: "will keep trying" in daemon.log)
         assert daemon.get("/healthz")[0] == 200
         status, why = daemon.get("/readyz")
         assert status == 503
-        assert "no answer from Kafka" in why
+        assert why == f"no answer from Kafka at {bootstrap}: connection refused\n"
         (listed,) = json.loads(daemon.get("/feeders")[1])
         page = json.loads(daemon.get("/feeders/north/page")[1])
         assert {each["reasons"][0] for each in (listed, page, daemon.estimate("north"))} == {listed["broker_problem"]}
         assert listed["broker_problem"] == why.strip()
     assert daemon.process.returncode == 0
     assert "Traceback" not in daemon.log
+    export = ["state", "export", "--config", daemon.config, "--out", tmp_path / "north.state"]
+    assert forked_streamid(tmp_path, *export, status=2) == f"error: {why}"
 
 
 @pytest.mark.parametrize("source", ["simulation", "csv"])
 def test_the_simulator_writes_to_kafka_at_the_pace_asked_for(tmp_path, topics, source):
     what = ["--duration", "30m", "--every", "60s", "--concentrated", "--truth", tmp_path / "y.json"]
     if source == "csv":
-        streamid("simulate", *what, "--out", tmp_path / "ieee33.csv")
+        forked_streamid(tmp_path, "simulate", *what, "--out", tmp_path / "ieee33.csv")
         what = ["--replay", tmp_path / "ieee33.csv"]
-    streamid("simulate", *what, "--bootstrap", topics.bootstrap, "--topic", topics.input, "--speed", 1200)
+    forked_streamid(
+        tmp_path, "simulate", *what, "--bootstrap", topics.bootstrap, "--topic", topics.input, "--speed", 1200
+    )
     records = topics.records(topics.input)
     assert [record.key for record in records] == [b"ieee33"] * 30
     assert len(json.loads(records[0].value)["phasors"]) == 66

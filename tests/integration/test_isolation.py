@@ -8,10 +8,11 @@ from contextlib import asynccontextmanager
 from aiokafka import AIOKafkaConsumer
 
 from streamid.config import parse_config
-from streamid.service import worker
+from streamid.service import consumer, health, worker
 from streamid.service.daemon import serve
 from streamid.tracking.feeder import Feeder
 from streamid_sim.processes import free_port
+from support.brokers import uses_apache_kafka
 from support.feeds import HOUR, START, feed, payloads
 from support.programs import fetch, until
 
@@ -43,6 +44,7 @@ async def test_a_slow_or_broken_feeder_holds_up_no_other_on_its_partition(topics
 
     monkeypatch.setattr(Feeder, "push", troubled)
     monkeypatch.setattr(worker, "_LARGEST_BACKLOG", 10_000)
+    monkeypatch.setattr(consumer, "_FETCH_BYTES", 1 << 18)
     stream, names = payloads(SOURCE, 12 * HOUR + 30), ("slow", "broken", "well")
 
     def scenario(get):
@@ -53,12 +55,17 @@ async def test_a_slow_or_broken_feeder_holds_up_no_other_on_its_partition(topics
         topics.create_input()
         for first in range(0, len(stream), 3000):
             for name in names:
-                topics.send(name.encode(), stream[first : first + 3000])
+                if uses_apache_kafka():  # Catching up must pass over what was aborted, too.
+                    topics.transact(name.encode(), [(stream[first : first + 3000], True), (stream[:50], False)])
+                else:
+                    topics.send(name.encode(), stream[first : first + 3000])
         until(lambda: done("well"))
         assert not done("slow")
         assert 'streamid_internal_errors_total{feeder="broken"} 0' not in get("/metrics")[1]
         released.set()
         until(lambda: done("slow"))
+        assert json.loads(get("/feeders/slow/estimate")[1])["dropped"] == {}
+        until(lambda: 'streamid_consumer_lag_messages{partition="0"} 0' in get("/metrics")[1])
 
     async with daemon(topics, names) as get:
         try:
@@ -79,4 +86,18 @@ async def test_a_stalled_consumer_fails_healthz(topics, monkeypatch):
         assert "no progress" in get("/healthz")[1]
 
     async with daemon(topics, ["north"], stall_timeout="2s") as get:
+        await asyncio.to_thread(scenario, get)
+
+
+async def test_a_feeder_whose_producer_changes_its_key_is_told_the_new_one(topics, monkeypatch):
+    def scenario(get):
+        topics.create_input().send(b"north", stream := payloads(SOURCE, 60))
+        until(lambda: 'streamid_feeder_messages_total{feeder="north"} 24' in get("/metrics")[1])
+        topics.send(b"NORTH", stream)
+        until(lambda: "streamid_messages_total 48" in get("/metrics")[1])
+        assert "NORTH" not in get("/feeders")[1]
+        monkeypatch.setattr(health, "_SILENT_SECONDS", 0)
+        until(lambda: "the keys seen are 'NORTH'\"" in get("/feeders")[1])
+
+    async with daemon(topics, ["north"]) as get:
         await asyncio.to_thread(scenario, get)

@@ -5,19 +5,20 @@ import random
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 import msgspec
 import pytest
-from aiokafka import TopicPartition
-from aiokafka.admin import RecordsToDelete
 
 from streamid.reporting.report import report
 from streamid_sim.scenario import Impedance, Sensor, Silence
 from support.brokers import ApacheKafka
 from support.feeds import HOUR, START, error, fed, feed, matrix, message, payloads
-from support.programs import Daemon, Topics, streamid, until
+from support.programs import ForkedDaemon as Daemon
+from support.programs import Topics, forked_streamid, until
 
 END = START + 8 * HOUR
 STEPS = (
@@ -46,18 +47,26 @@ def send(topics, first=0.0, last=1.0, name="north"):
 
 
 @contextmanager
-def trickling(topics, names, parts):
-    def run():
-        for k in range(parts):
-            for name in names:
-                send(topics, k / parts, (k + 1) / parts, name)
-            time.sleep(0.25)
+def trickling(topics, names):
+    """Sends the feed bit by bit during the block. What is left at its end, at least a third, goes at once."""
+    ended, parts = threading.Event(), 60
 
-    (thread := threading.Thread(target=run)).start()
-    try:
-        yield
-    finally:
-        thread.join()
+    def run():
+        sent = 0
+        while sent < 2 * parts // 3 and not ended.wait(0.2 if sent else 0):
+            for name in names:
+                send(topics, sent / parts, (sent + 1) / parts, name)
+            sent += 1
+        return sent
+
+    with ThreadPoolExecutor(1) as thread:
+        sending = thread.submit(run)
+        try:
+            yield sending
+        finally:
+            ended.set()
+    for name in names:
+        send(topics, sending.result() / parts, 1, name)
 
 
 def check(topics, daemon, name="north"):
@@ -94,14 +103,18 @@ def half_way(tmp_path, topics, feeders=NORTH):
 
 def test_sigkill_at_random_moments(tmp_path, topics):
     rng = random.Random(0)
-    with trickling(topics, SOURCES, 40):
-        for _ in range(4):
-            with Daemon(tmp_path, topics, FEEDERS) as daemon:
+    for k in range(4):
+        with Daemon(tmp_path, topics, FEEDERS, session_timeout="2s") as daemon:
+            for part in range(4 * k, 4 * k + 4):
+                for name in SOURCES:
+                    send(topics, part / 20, (part + 1) / 20, name)
                 daemon.wait(lambda: daemon.metric("messages_total"))
-                time.sleep(rng.uniform(0, 1))
-                daemon.process.kill()
+            daemon.wait(lambda: topics.committed())  # so that there is a snapshot to go on from
+            time.sleep(rng.uniform(0, 0.5))
+            daemon.process.kill()
     with Daemon(tmp_path, topics, FEEDERS) as daemon:
         for name in SOURCES:
+            send(topics, 0.8, 1, name)
             assert check(topics, daemon, name)["dropped"] == undisturbed(name)["dropped"]
         assert "restored with" in daemon.log
 
@@ -109,7 +122,7 @@ def test_sigkill_at_random_moments(tmp_path, topics):
 def test_after_sigterm_nothing_is_reread_even_if_the_history_has_expired(tmp_path, topics):
     half_way(tmp_path, topics)
     half = len(stream("north")) // 2
-    topics.admin(lambda admin: admin.delete_records({TopicPartition(topics.input, 0): RecordsToDelete(half)}))
+    topics.expire(half)
     send(topics, 0.5)
     with Daemon(tmp_path, topics, NORTH) as daemon:
         assert check(topics, daemon)["dropped"] == undisturbed("north")["dropped"]
@@ -121,33 +134,61 @@ def test_messages_that_expired_unread_are_reported(tmp_path, topics):
     half_way(tmp_path, topics)
     send(topics, 0.5)
     cut = int(0.55 * len(stream("north")))
-    topics.admin(lambda admin: admin.delete_records({TopicPartition(topics.input, 0): RecordsToDelete(cut)}))
+    topics.expire(cut)
     with Daemon(tmp_path, topics, NORTH) as daemon:
         assert 0 < undisturbed("north")["windows"] - daemon.estimate_at("north", END)["windows"] < 30
         assert daemon.metric("input_gaps_total") == 1
         assert "expired" in daemon.log
 
 
-def test_a_broker_that_is_late_restarts_and_freezes(tmp_path, apache_kafka):
-    broker = ApacheKafka(tmp_path)
-    topics = Topics(broker.bootstrap)
-    with Daemon(tmp_path, topics, NORTH, stall_timeout="20s") as daemon, broker:
+def test_a_broker_that_is_late_restarts_with_a_new_password_and_freezes(tmp_path, apache_kafka):
+    def allow(password):
+        module = "org.apache.kafka.common.security.plain.PlainLoginModule"
+        broker.settings["listener.name.sasl.plain.sasl.jaas.config"] = f'{module} required user_grid="{password}";'
+        secret.write_text(password)
+
+    def wait_for_outage():
+        problem = daemon.wait(daemon.broker_problem)
+        assert "Kafka at" in problem
+        daemon.wait_for_reason("north", f"no answer from Kafka at {address}")
+        assert daemon.get("/readyz")[0] == 503
+
+    def wait_for_return():
+        daemon.wait(lambda: daemon.get("/readyz")[0] == 200 and not daemon.broker_problem())
+        daemon.wait(lambda: "Kafka" not in str(daemon.estimate("north")["reasons"]))
+
+    def open_files():
+        return len(list(Path(f"/proc/{daemon.process.pid}/fd").glob("*")))
+
+    broker = ApacheKafka(tmp_path, {"SASL": "SASL_PLAINTEXT"}, {"sasl.enabled.mechanisms": "PLAIN"})
+    topics, secret, address = Topics(broker.bootstrap), tmp_path / "password", f"127.0.0.1:{broker.ports['SASL']}"
+    login = {"security_protocol": "SASL_PLAINTEXT", "sasl_mechanism": "PLAIN", "sasl_username": "grid"}
+    login |= {"bootstrap": address, "sasl_password_file": str(secret)}
+    allow("first")
+    with Daemon(tmp_path, topics, NORTH, stall_timeout="4s", **login) as daemon, broker:
         send(topics.create_input(), 0, 0.3)
-        daemon.wait(lambda: daemon.metric("messages_total"))
+        daemon.wait(lambda: topics.records(topics.estimates) if daemon.metric("published_total") else None)
+        daemon.wait(topics.committed)
+        before = open_files()
         broker.process.kill()
         broker.stop()
-        daemon.wait(lambda: daemon.get("/readyz")[0] == 503)
+        wait_for_outage()
+        daemon.wait_for_reason("north", "connection refused")
+        allow("second")
         broker.start()
-        daemon.wait_ready()
+        wait_for_return()
         send(topics, 0.3, 0.7)
         broker.process.send_signal(signal.SIGSTOP)
-        daemon.wait(lambda: daemon.get("/readyz")[0] == 503)
-        time.sleep(5)  # longer than the session lasts
+        wait_for_outage()
+        time.sleep(4)  # In all that is longer than the session lasts, and than `stall_timeout`.
         assert daemon.get("/healthz")[0] == 200
         broker.process.send_signal(signal.SIGCONT)
-        daemon.wait_ready()
+        wait_for_return()
         send(topics, 0.7)
         assert check(topics, daemon)["dropped"] == undisturbed("north")["dropped"]
+        assert "Invalid username or password" not in broker.log.read_text()
+        daemon.wait(lambda: open_files() <= before + 1)
+        assert "Traceback" not in daemon.log
 
 
 def holder(daemons, name):
@@ -156,12 +197,14 @@ def holder(daemons, name):
 
 
 def test_a_daemon_joins_and_leaves(tmp_path, topics):
-    with trickling(topics, SOURCES, 40), Daemon(tmp_path, topics, FEEDERS) as first:
-        first.wait(lambda: holder([first], "north") and holder([first], "south"))
-        with Daemon(tmp_path, topics, FEEDERS) as second:
-            until(lambda: {holder([first, second], name) for name in SOURCES} == {first, second})
-            theirs = next(name for name in SOURCES if holder([first, second], name) is second)
-            assert first.get(f"/feeders/{theirs}/estimate")[0] == 404
+    with Daemon(tmp_path, topics, FEEDERS) as first:
+        with trickling(topics, SOURCES) as sending:
+            first.wait(lambda: holder([first], "north") and holder([first], "south"))
+            with Daemon(tmp_path, topics, FEEDERS) as second:
+                until(lambda: {holder([first, second], name) for name in SOURCES} == {first, second})
+                theirs = next(name for name in SOURCES if holder([first, second], name) is second)
+                assert first.get(f"/feeders/{theirs}/estimate")[0] == 404
+                second.wait(lambda: second.metric("messages_total") or sending.done())
         for name in SOURCES:
             assert check(topics, first, name)["dropped"] == undisturbed(name)["dropped"]
 
@@ -210,7 +253,7 @@ def test_a_damaged_snapshot_gives_way_to_the_one_before(tmp_path, topics):
 @pytest.mark.parametrize("trouble", ["damaged", "buses"])
 def test_a_state_that_cannot_be_used_blocks_only_its_feeder_until_it_is_mended(tmp_path, topics, trouble):
     config, backup = half_way(tmp_path, topics, FEEDERS).config, tmp_path / "north.state"
-    streamid("state", "export", "--config", config, "--feeder", "north", "--out", backup)
+    forked_streamid(tmp_path, "state", "export", "--config", config, "--feeder", "north", "--out", backup)
     if trouble == "damaged":
         spoil(topics, 9)
     changed = {"north": {"buses": SOURCES["north"].buses[::-1]}} if trouble == "buses" else {}
@@ -222,15 +265,17 @@ def test_a_state_that_cannot_be_used_blocks_only_its_feeder_until_it_is_mended(t
         assert (result["status"], daemon.metric("state_blocked")) == ("unreliable", 1)
         assert trouble in result["reasons"][0]
     if trouble == "damaged":
-        streamid("state", "import", backup, "--config", config, "--feeder", "north", status=1, input="n\n")
-        streamid("state", "import", backup, "--config", config, "--feeder", "north", "--yes")
+        forked_streamid(
+            tmp_path, "state", "import", backup, "--config", config, "--feeder", "north", status=1, answer="n"
+        )
+        forked_streamid(tmp_path, "state", "import", backup, "--config", config, "--feeder", "north", "--yes")
     with Daemon(tmp_path, topics, FEEDERS) as daemon:
         check(topics, daemon)
 
 
 def test_a_reset_learns_anew_from_the_time_given(tmp_path, topics):
     config = half_way(tmp_path, topics).config
-    streamid("state", "reset", "--config", config, "--since", "2026-01-01T03:00:00Z", "--yes")
+    forked_streamid(tmp_path, "state", "reset", "--config", config, "--since", "2026-01-01T03:00:00Z", "--yes")
     send(topics, 0.5)
     with Daemon(tmp_path, topics, NORTH) as daemon:
         assert daemon.estimate_at("north", END)["t_start"] == START + 3 * HOUR
@@ -239,9 +284,7 @@ def test_a_reset_learns_anew_from_the_time_given(tmp_path, topics):
 @pytest.mark.parametrize("first", [0.1, 0.49], ids=["longer than before", "shorter"])
 def test_a_recreated_topic_is_read_from_its_start_and_nothing_counts_twice(tmp_path, topics, first):
     half_way(tmp_path, topics)
-    topics.admin(lambda admin: admin.delete_topics([topics.input]))
-    until(lambda: topics.input not in topics.admin(lambda admin: admin.list_topics()))
-    send(topics.create_input(), first, 0.8)
+    send(topics.delete(topics.input).create_input(), first, 0.8)
     with Daemon(tmp_path, topics, NORTH) as daemon:
         daemon.wait(lambda: "was recreated" in daemon.log)
         send(topics, 0.8)
