@@ -2,6 +2,7 @@
 
 import json
 import re
+import socket
 import subprocess
 import sys
 import tomllib
@@ -12,8 +13,9 @@ import yaml
 
 from streamid.config import load_config, parse_config
 from streamid_sim.processes import child, free_port
+from support.brokers import uses_apache_kafka
 from support.feeds import HOUR, START, feed, grid, payloads
-from support.programs import Daemon, fetch, tool, until
+from support.programs import ForkedDaemon, fetch, forked_streamid, toml, tool, until
 
 ROOT = Path(__file__).parents[2]
 DEPLOY, BIN = ROOT / "deploy", Path(sys.executable).parent
@@ -33,8 +35,17 @@ def test_prometheus_scrapes_the_daemon_and_every_dashboard_query_has_data(tmp_pa
     stream = [
         m for m in payloads(source, 3 * HOUR + 120) if b"b2.v" not in m or json.loads(m)["t"] < START + 2.5 * HOUR
     ]
-    with Daemon(tmp_path, topics.create_input(), {"north": {"buses": source.buses}}) as daemon:
-        config = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "1s")
+    feeders, has_gap = {"north": {"buses": source.buses}}, uses_apache_kafka()
+    topics.create_input().send(b"north", stream[:8])
+    if has_gap:  # The daemon finds it as it starts, before the first scrape.
+        with ForkedDaemon(tmp_path, topics, feeders) as daemon:
+            daemon.wait(lambda: daemon.metric("messages_total"))
+        topics.send(b"north", stream[:1])
+        topics.expire()
+    with ForkedDaemon(tmp_path, topics, feeders) as daemon:
+        daemon.wait_ready()
+        config = (DEPLOY / "prometheus" / "prometheus.yml").read_text().replace("15s", "500ms")
+        config = config.replace("job_name: streamid", "job_name: kubernetes-pods")  # as the manifest's annotations give
         config = config.replace("streamid:9464", daemon.address).replace(
             "alerts.yml", str(DEPLOY / "prometheus" / "alerts.yml")
         )
@@ -43,7 +54,7 @@ def test_prometheus_scrapes_the_daemon_and_every_dashboard_query_has_data(tmp_pa
         with child(
             [tool("prometheus"), *options, f"--web.listen-address=127.0.0.1:{port}"], tmp_path / "prometheus.log"
         ):
-            topics.send(b"north", stream[:400])
+            topics.send(b"north", stream[8:400])
             daemon.wait(lambda: daemon.estimate("north")["windows"] > 60)
             topics.send(b"north", stream[400:])
             daemon.estimate_at("north", START + 3 * HOUR)
@@ -57,6 +68,8 @@ def test_prometheus_scrapes_the_daemon_and_every_dashboard_query_has_data(tmp_pa
             for query in queries:
                 until(lambda query=query: answer(query), explain=lambda query=query: query)
             until(lambda: answer('ALERTS{alertname="StreamidSensorFault", channel="b2.v"}'))
+            until(lambda: not answer('ALERTS{alertname="StreamidDown"}'))
+            until(lambda: bool(answer('ALERTS{alertname="StreamidDataLost", alertstate="firing"}')) == has_gap)
         metrics = set(re.findall(r"# TYPE (streamid_\w+)", daemon.get("/metrics")[1])) - {
             "streamid_estimation_duration_seconds_created"
         }
@@ -98,3 +111,14 @@ def test_the_systemd_unit_is_valid_and_hardened(tmp_path):
     unit.write_text((DEPLOY / unit.name).read_text().replace("/opt/streamid/bin", str(BIN)))
     assert unit.name not in run(tool("systemd-analyze"), "verify", unit)
     run(tool("systemd-analyze"), "security", "--offline=true", "--threshold=20", unit)  # an exposure of 2.0 out of 10
+
+
+def test_systemd_starts_it_again_after_a_busy_port(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as busy:
+        http = {"listen": f"127.0.0.1:{busy.getsockname()[1]}"}
+        tables = {"kafka": {"bootstrap": http["listen"]}, "http": http, "feeders.north": {"buses": ["b0", "b1"]}}
+        (config := tmp_path / "streamid.toml").write_text(toml(tables))
+        assert "http.listen" in forked_streamid(tmp_path, "run", "--config", config, status=2)
+    unit = dict(re.findall(r"^(\w+)=(.*)", (DEPLOY / "streamid.service").read_text(), re.MULTILINE))
+    assert (unit["Restart"], unit["StartLimitIntervalSec"]) == ("always", "0")
+    assert "2" not in unit.get("RestartPreventExitStatus", "").split()
