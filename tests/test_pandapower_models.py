@@ -358,3 +358,14 @@ def test_an_impedance_that_follows_a_curve_as_in_pandapower_2(tmp_path):
     net.trafo = net.trafo.assign(tap_dependent_impedance=True, vk_percent_characteristic=curve.index)
     pp.to_json(net, path := tmp_path / "model.json")
     assert abs(1 / read_model(path).elements[1].y) == pytest.approx(0.0725 * 10**2 / 5, rel=1e-3)
+
+
+def test_a_grid_behind_an_open_tie_is_left_out_of_the_comparison():
+    def extend(net):
+        line(net, first := bus(net, "other"), bus(net, "beyond"))
+        line(net, 1, first, in_service=False)
+        line(net, 1, bus(net, "quay", mw=1))
+
+    model = planning_model(net := network(extend))
+    assert model.joined_to(["head", "quay"]).buses == ["head", "mill", "quay"]
+    assert compare(result_of(net), model) == []

@@ -53,6 +53,7 @@ def comparison(result: Result, model: PlanningModel) -> Comparison:
         return by_sections
     if strange := {end for each in result.branches for end in (each.from_bus, each.to_bus)} - set(result.nodes):
         raise StreamidError(f"the result has branches to {listed(map(quoted, strange))}, but no such `nodes`")
+    model = model.joined_to(result.nodes)
     measured = model.find(result.nodes)
     elements, taps = with_found_taps(result, model)
     elements += _unknown_lines(result, model.buses, elements, measured)

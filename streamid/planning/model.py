@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -85,7 +85,10 @@ class PlanningModel:
     @cached_property
     def nodes(self) -> Index:
         """For each bus a number, which it shares with the buses that closed switches join it to."""
-        joined = np.array([each.ends for each in self.elements if each.kind == "switch" and each.closed], np.int32)
+        return self._islands(each for each in self.elements if each.kind == "switch")
+
+    def _islands(self, elements: Iterable[Element]) -> Index:
+        joined = np.array([each.ends for each in elements if each.closed], np.int32)
         graph = coo_array((np.ones(len(joined)), joined.reshape(-1, 2).T), (len(self.buses),) * 2)
         return connected_components(graph, directed=False)[1]
 
@@ -113,6 +116,23 @@ class PlanningModel:
     def _plain(self, name: str) -> str:
         """Without the differences that nobody sees, as between two encodings of an accent or two kinds of space."""
         return unicodedata.normalize("NFKC", name.lower() if self.ignores_case else name).strip()
+
+    def joined_to(self, meters: Sequence[str]) -> "PlanningModel":
+        """Without the islands that have no meter. No change of a single element makes one of those show in Y."""
+        island = self._islands(self.elements)
+        kept = np.flatnonzero(np.isin(island, island[self.find(meters)])).tolist()
+        place = {bus: k for k, bus in enumerate(kept)}
+        return replace(
+            self,
+            buses=[self.buses[bus] for bus in kept],
+            aliases={name: [place[bus] for bus in own if bus in place] for name, own in self.aliases.items()},
+            elements=[
+                replace(each, ends=(place[each.ends[0]], place[each.ends[1]]))
+                for each in self.elements
+                if place.keys() >= set(each.ends)
+            ],
+            shunts=None if self.shunts is None else self.shunts[kept],
+        )
 
     def with_names_of(self, meters: Sequence[str]) -> "PlanningModel":
         """With each meter's bus, and those that closed switches join to it, called as the result calls them."""
