@@ -50,7 +50,7 @@ def test_nested_toml_is_refused(tmp_path, read, text):
 @pytest.mark.parametrize("read", [result_file.load_result, read_network])
 def test_nested_json_is_refused(tmp_path, read):
     (path := tmp_path / "deep.json").write_text('{"schema": 1, "a": ' + "[" * DEEP + "]" * DEEP + "}")
-    with pytest.raises(StreamidError, match=r"deep\.json: it is nested too deeply"):
+    with pytest.raises(StreamidError, match=r"deep\.json: .*it is nested too deeply"):
         read(path)
 
 

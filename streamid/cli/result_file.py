@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamid.documents import TOO_DEEP, read_bytes
+from streamid.documents import read_bytes
 from streamid.errors import StreamidError, quoted
 from streamid.formats.result import Result, read_result
 
@@ -21,8 +21,6 @@ def load_result(path: Path) -> Result:
     data = read_bytes(path, LARGEST_MIB, "a result")
     try:
         result = read_result(data)
-    except RecursionError:
-        raise StreamidError(f"{path}: {TOO_DEEP}") from None
     except (MemoryError, OverflowError):
         raise StreamidError(f"{path}: not a result document: its matrices or its numbers are too large") from None
     except StreamidError as error:
