@@ -110,6 +110,14 @@ def test_one_phase_at_every_bus_stands_for_all_three(table, run):
     assert run([header, *table[1:]])["branches"] == run(table)["branches"]
 
 
+def test_the_result_says_when_most_of_a_file_s_channels_are_not_configured(table, run, tmp_path):
+    (config := tmp_path / "c.toml").write_text('[feeders.a]\nbuses = ["b0", "b1", "b2", "b3"]\n')
+    others = [[f"x{k}{name}" for k in (1, 2) for name in table[0][1:]], *(row[1:] * 2 for row in table[1:])]
+    result = run([row + more for row, more in zip(table, others, strict=True)], config=config)
+    assert "x1b0.v" in " ".join(result["reasons"])
+    assert not run(table, config=config)["reasons"]
+
+
 def test_require_ok_fails_unless_the_status_is_ok_and_still_writes_the_result(table, run, tmp_path):
     assert run(table, require_ok=True)["status"] == "ok"
     with pytest.raises(typer.Exit) as stopped:

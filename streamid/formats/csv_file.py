@@ -11,8 +11,8 @@ from streamid.formats.cells import SAMPLE_ROWS
 from streamid.formats.complex_cells import is_complex
 from streamid.formats.delimited import Delimited, is_header, is_value, split
 from streamid.formats.names import Label, find_phasors
-from streamid.formats.rows import MOST_COLUMNS, phasors_in
-from streamid.formats.streams import InputFile
+from streamid.formats.rows import phasors_in
+from streamid.formats.streams import MOST_COLUMNS, InputFile
 from streamid.formats.times import is_spelled
 
 _UNITS = r"(?i)[\[(]?(|-|k?[va](rms)?|deg|rad|°|hz)[\])]?"

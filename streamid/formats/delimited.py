@@ -17,7 +17,7 @@ from streamid.errors import StreamidError, quoted
 from streamid.formats.cells import Column, floats
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.names import Label, find_phasors
-from streamid.formats.streams import BLOCK_BYTES, LONGEST_LINE, InputFile
+from streamid.formats.streams import BLOCK_BYTES, LONGEST_LINE, MOST_COLUMNS, InputFile
 
 _EMPTY = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 _BYTES_A_COLUMN = 1 << 16  # in a block, which keeps it small where each of many files has one signal
@@ -89,7 +89,7 @@ class Delimited:
                 continue
             is_whole = len(cells) >= self._needed and not any(cells[len(self.header) :])
             time = cells[columns[0].place] if len(cells) > columns[0].place else ""
-            if not (is_whole and is_value(time[:2])) and is_header(cells):
+            if not (is_whole and is_value(time[:2])) and is_header(cells[:MOST_COLUMNS]):
                 raise StreamidError(f"{path}: line {number}: a second header, unlike the first; split the file there")
             if not is_whole or not re.search(r"\d|^$", time):
                 drops.add(Drop.MALFORMED, example=f"line {number} of {path.name}: {quoted(line.strip(), 40)}")

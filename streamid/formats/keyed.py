@@ -17,7 +17,8 @@ from streamid.formats.names import Label, split_part
 from streamid.formats.pivot import DISORDER, readings_of, widened
 from streamid.formats.quality import find_flag
 from streamid.formats.roles import role_of
-from streamid.formats.rows import MOST_COLUMNS, Blocks, Rows, Table
+from streamid.formats.rows import Blocks, Rows, Table
+from streamid.formats.streams import MOST_COLUMNS
 
 # Names of columns, in lower case.
 VALUE_NAME = r"(val|value|reading|data)s?"

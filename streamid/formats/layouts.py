@@ -30,7 +30,7 @@ def table_of(cells: Cells, options: TimeOptions) -> Table:
         phasors = phasors_in(cells.file, cells.labels)
     used = {k for phasor in phasors.values() for k in (phasor.first, phasor.second)}
     clock = find_clock(cells, [k for k in range(len(cells.labels)) if k not in used], options)
-    spare = [k for k in range(len(cells.labels)) if k not in used | {column.place for column in clock.columns}]
+    spare = sorted(set(range(len(cells.labels))) - used - {column.place for column in clock.columns})
     flags = {k: found[0] for k in spare if (found := find_flag(cells.labels[k].name))}
     columns = {k: Column(k, parser(flags[k], cells.number) if k in flags else None) for k in sorted([*used, *spare])}
     rows = Rows(cells, clock, options, columns)

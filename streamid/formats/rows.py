@@ -18,8 +18,6 @@ from streamid.formats.times import TimeOptions
 
 Blocks = Iterator[tuple[Real, Real]]  # times, and values of shape (row, column) with NaN for an empty cell
 
-MOST_COLUMNS = 100_000
-
 
 @dataclass(frozen=True)
 class Table:

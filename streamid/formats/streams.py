@@ -20,6 +20,7 @@ from streamid.errors import StreamidError
 
 BLOCK_BYTES = 1 << 21
 LONGEST_LINE = 1 << 23  # characters
+MOST_COLUMNS = 100_000
 
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
