@@ -24,7 +24,7 @@ _TAILS = 20  # degrees of freedom of a share's distribution. One that is far fro
 _LEAST_FREEDOM = 6  # tuples beyond the regressors
 _UNMETERED = 0.05  # of the variance of the source's changes. Less may be a capacitor, or the sensors' errors.
 _SUPPLIED = 0.6  # of a current's changes, which show at least at its source
-_RATIO_ERRORS = 1.05  # by which another voltage may seem to answer a current more than its own does
+_RATIO_ERRORS = 1.05  # the factor by which two sensors may disagree
 _STILL_TAPS = 2e-4  # of a regulator's ratio. Smaller changes are the drop in its own impedance.
 _INDUCTIVE = np.exp(-1j * np.pi / 4)  # turns any passive impedance to within 45° of the real axis
 
@@ -86,8 +86,10 @@ class _Signs:
             return np.zeros(self.data.layout.nodes)
         layout, sources = self.data.layout, self._sources
         each = [self._by_passivity(bus) for bus in dict.fromkeys([*sources, *self._voltage_meters])]
-        # An injection may be held against any bus. A through current may not, since it lowers the voltages behind it.
-        odds = np.where(layout.through, each[0] * (len(sources) == 1), _unless_contrary(each, np.min(each, axis=0)))
+        # A through current lowers the voltages behind it more than its own, so for it the source has the last word.
+        through = each[0] * (len(sources) == 1)
+        odds = _unless_contrary(each, np.where(layout.through, through, np.min(each, axis=0)))
+        odds = np.where(layout.through & (through < -_CONTRARY), through, odds)
         if sources == [self._source] and self._at_source.any():
             source = self._of_the_source(odds)
             shares = self._by_kirchhoff(np.sign(source)).clip(-(sure := np.abs(source).min()), sure)
@@ -173,7 +175,7 @@ class _Signs:
         """The buses that could be the source: the one with the largest current, and those without a current meter.
 
         The first is the source if it evidently supplies another current. It is not if it evidently fails to supply one,
-        or if some voltages rise against its own and others fall.
+        if another changes more, or if some voltages rise against its own and others fall.
         """
         data, layout, others = self.data, self.data.layout, self._voltage_meters
         if not others or not self._at_source.any():
@@ -184,7 +186,8 @@ class _Signs:
             (shares,), (variances,), _ = data.regression(source, nodes)
             margins += ((np.abs(shares.real) - _SUPPLIED) / np.sqrt(variances)).tolist()
         drops = self._by_drops(source[0])
-        if min(margins) < -np.sqrt(_CONTRARY) or min(drops.max(), -drops.min()) > _CONTRARY:
+        is_smaller = (data.variance[: layout.nodes][loads] > _RATIO_ERRORS**2 * data.variance[source]).any()
+        if is_smaller or min(margins) < -np.sqrt(_CONTRARY) or min(drops.max(), -drops.min()) > _CONTRARY:
             return others
         return [self._source] if max(margins) > np.sqrt(_CONTRARY) else [self._source, *others]
 
