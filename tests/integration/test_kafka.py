@@ -24,8 +24,9 @@ def expected(stream=STREAM):
 
 def read_and_stop(folder, topics, count, feeders=NORTH):
     with ForkedDaemon(folder, topics, feeders) as daemon:
-        daemon.wait(lambda: daemon.metric("messages_total") == count)
         daemon.wait_ready()
+        daemon.wait(lambda: daemon.metric("consumer_lag_messages") == 0)
+        assert daemon.metric("messages_total") == count
     assert daemon.process.returncode == 0
     assert "could be saved" not in daemon.log
 
