@@ -107,17 +107,23 @@ class Publisher:
             self._events.popleft()
 
     async def _send_results(self, still_owner: StillOwner, producer: Any) -> None:
+        owner_until = 0.0  # The group's answer holds for less time than it takes to replace a daemon.
         while self._results:
-            if not await still_owner():
+            await producer.partitions_for(self._to_estimates.topic)  # so that nothing waits between asking and sending
+            if self._events and not self._to_events.failure:
                 await asyncio.sleep(_WAIT_SECONDS)
-                continue
-            for worker in list(self._results):
-                while self._events and not self._to_events.failure:  # noqa: ASYNC110
+            elif (now := monotonic()) > owner_until:
+                if await still_owner():
+                    owner_until = now + self._kafka.session_timeout / 2
+                else:
                     await asyncio.sleep(_WAIT_SECONDS)
-                if worker in self._results and (outcome := worker.latest):
+            elif worker := next(iter(self._results), None):
+                if outcome := worker.latest:
                     await self._send_result(producer, worker.name, outcome)
-                    if worker.latest is outcome:
-                        self._results.pop(worker, None)
+                if worker in self._results:
+                    del self._results[worker]
+                    if worker.latest is not outcome:  # The newer one goes after the other feeders'.
+                        self._results[worker] = None
 
     async def _send_result(self, producer: Any, feeder: str, outcome: Outcome) -> None:
         """As much of it as the topic takes."""
