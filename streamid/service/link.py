@@ -73,7 +73,8 @@ class Link:
             await self._probe(probe)
             await self._create_topics(admin)  # before a job has the broker create one, with the broker's settings
             log.info("connected to Kafka at %s", kafka.bootstrap)
-            tasks = [group.create_task(job()) for job in (*jobs, lambda: self._watch_topics_forever(admin))]
+            tasks = [group.create_task(job()) for job in jobs]
+            tasks.append(group.create_task(self._watch_topics_forever(admin)))
             while not await self._has_new_credentials(in_use):
                 await self._probe(probe)
                 self._problem = None
