@@ -3,13 +3,19 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+MAIN_TESTS := tests/test_identify.py tests/test_library.py tests/test_messages.py tests/test_snapshot.py \
+	tests/integration/test_manual.py
+
+.PHONY: demo test test-oldest lint bench clean
 
 demo: .venv/.demo
 	$(BIN)/streamid demo $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+test-oldest: .venv/oldest/.dev
+	.venv/oldest/bin/pytest --numprocesses 2 --dist worksteal $(MAIN_TESTS) $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -28,4 +34,9 @@ $(BIN)/pip:
 .venv/.demo .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
 	@echo "Installing streamid[$*] into .venv, which takes a minute or two the first time"
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
+
+.venv/oldest/.dev: .venv/.dev
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct --compile-bytecode --editable ".[dev]"
 	@touch $@

@@ -89,7 +89,7 @@ def branches_of(net: Any, tap_positions: dict[str, Real] | None = None) -> Branc
 
 def _all_closed(net: Any) -> Any:
     """The passive network with all in service and a source at every bus, so that nothing is merged or dropped."""
-    import pandas as pd  # type: ignore[import-untyped, unused-ignore]
+    import pandas as pd
 
     closed = copy.copy(net)  # which takes far less time than a new network
     closed._pd2ppc_lookups = dict(net._pd2ppc_lookups)

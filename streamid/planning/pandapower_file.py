@@ -62,7 +62,7 @@ def _fill(net: Any, entries: dict[str, Any]) -> None:
 
 
 def _table(net: Any, name: str, entry: Any) -> Any:
-    import pandas as pd  # type: ignore[import-untyped, unused-ignore]
+    import pandas as pd
 
     try:
         data = _contents(entry)

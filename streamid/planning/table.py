@@ -28,7 +28,7 @@ def rows_of(lines: Sequence[Branch], columns: Sequence[str] = COLUMNS) -> Iterat
 def to_dataframe(result: Result) -> Any:
     """The sections as a `pandas.DataFrame`. A result without them gives its branches, whose `kind` is None."""
     with needs_extra("sim"):
-        import pandas as pd  # type: ignore[import-untyped, unused-ignore]
+        import pandas as pd
     lines = result.sections or result.branches
     more = [*(_POSITIVE_SEQUENCE if lines and lines[0].phases else ()), "smallest_change"]
     columns = [*COLUMNS[:2], "kind", *COLUMNS[2:], "partly_unknown", *more]
