@@ -148,7 +148,7 @@ class LeastSquares:
         for start in range(0, len(distinct), _AT_ONCE):
             some = np.arange(len(distinct))[start : start + _AT_ONCE]
             score[some], overlap[some] = self._against_the_old([each[distinct[some]] for each in new])
-        own, copy_of = sum(each.in_groups(size) for each in new), copy_of.reshape(-1, size)
+        own, copy_of = reduce(iadd, (each.in_groups(size) for each in new)), copy_of.reshape(-1, size)
         prior = 1e-10 * np.abs(np.diagonal(own, axis1=1, axis2=2)) + deviation[:, None] ** -2.0  # and rounding
         yielding = np.zeros((*old.shape, size), complex)
         for groups in np.array_split(np.arange(len(own)), 1 + copy_of.size // _AT_ONCE):

@@ -161,7 +161,7 @@ class Sensitivity:
         basis = layout.basis * layout.terms_of(phases)[:, :, None]
         # Equal sums then have equal derivatives to the last bit, which are worked out only once.
         order, signs = np.argsort(elements, axis=1), np.broadcast_to(signs, elements.shape)
-        elements, signs = (np.take_along_axis(each, order, axis=1) for each in (elements, signs))
+        elements, signs = np.take_along_axis(elements, order, axis=1), np.take_along_axis(signs, order, axis=1)
         signs = signs * np.take_along_axis(signs, np.argmax(signs != 0, axis=1)[:, None], axis=1)
         summed = (np.sum(each[elements] * signs[..., None, None], axis=1) for each in (self.left, self.right))
         return Derivatives(*((basis @ each).reshape(-1, each.shape[-1]) for each in summed))

@@ -23,7 +23,8 @@ def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
     network, spans = model.network, model.spans
     ratios = [_ratio(problem, model, section) for section in np.flatnonzero(network.transformers).tolist()]
     tied = (np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]])) / 2  # α and β are one ratio, of V and of I.
-    gains, mean = _gains(problem), np.zeros(len(model.parameters), complex)
+    gains: Complex | Real = _gains(problem)
+    mean = np.zeros(len(model.parameters), complex)
     if len(delta := _between_phases(problem)):
         currents, rows = slice(model.layout.nodes), delta / _BALANCE
         gains = gains + 0j
