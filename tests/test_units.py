@@ -88,3 +88,9 @@ def test_angles_that_are_all_small_may_be_degrees(is_radians):
     v, i = (in_radians(each) if is_radians else each for each in (v, np.column_stack([i, i])))
     result = streamid.identify(v, i, bus={"b1": {"i": "-b1.i"}})
     assert (result.status == "ok", "radians" in " ".join(result.reasons)) == (not is_radians, is_radians)
+
+
+def test_one_phase_of_every_bus_is_not_taken_for_the_positive_sequence():
+    result = identified(bus={bus: {"phases": "a"} for bus in BUSES})
+    assert result.status == "unreliable"
+    assert "1/3 of the current" in result.reasons[0]

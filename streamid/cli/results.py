@@ -9,11 +9,11 @@ import msgspec
 import typer
 
 from streamid.cli.common import check_output, file_errors
-from streamid.cli.result_file import IsModel, load_result
 from streamid.cli.summary import print_differences
 from streamid.config import load_config
 from streamid.errors import StreamidError, listed, quoted
 from streamid.formats.result import Result
+from streamid.formats.result_file import IsModel, load_result
 
 if TYPE_CHECKING:
     from streamid.planning.differences import Comparison

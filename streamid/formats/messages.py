@@ -78,10 +78,6 @@ def _parse_or_drop(payload: bytes | None, drops: Drops) -> Message:
     return _DROPPED
 
 
-def to_frames(messages: list[Message], sources: Sources, drops: Drops) -> Frames:
-    return _arrays(messages, sources, drops).not_empty()
-
-
 def _arrays(messages: list[Message], sources: Sources, drops: Drops) -> Frames:
     phasors = [each.phasors if not (each.stat and each.stat & BAD_STAT) else {} for each in messages]
     size = np.fromiter(map(len, phasors), np.int64, len(phasors))

@@ -4,6 +4,8 @@ import json
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal
 
 import msgspec
@@ -162,6 +164,27 @@ class Result:
     def y(self) -> Complex | None:
         """The best estimate, with rows and columns in the order of `nodes`."""
         return self.estimates[self.best].y if self.best else None
+
+    # These three import late: their modules build on this one, and pandas and pandapower are optional.
+
+    @staticmethod
+    def read(path: str | PathLike[str]) -> "Result":
+        """From a file that `streamid identify` or the daemon wrote. Raises StreamidError for any other."""
+        from streamid.formats.result_file import load_result
+
+        return load_result(Path(path))
+
+    def to_dataframe(self) -> Any:
+        """The sections as a pandas DataFrame. In three phases it has a row for each entry of a matrix."""
+        from streamid.planning.table import to_dataframe
+
+        return to_dataframe(self)
+
+    def to_pandapower(self) -> Any:
+        """The sections as a pandapower network, with the mean loads."""
+        from streamid.planning.export import to_pandapower
+
+        return to_pandapower(self)
 
     def to_json(self, omit: Collection[str] = ()) -> bytes:
         """The document, without the estimates or the long lists named in `omit`."""

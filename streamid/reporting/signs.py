@@ -7,7 +7,7 @@ import numpy as np
 
 from streamid.errors import listed
 from streamid.estimation.refined.least_squares import Diverged, watched
-from streamid.estimation.refined.metering import Astray
+from streamid.estimation.refined.metering import Bypass
 from streamid.estimation.refined.signs import separate_odds, sign_odds
 from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.reporting.branches import Lines
@@ -39,7 +39,7 @@ def wrong_signs(view: View, lines: Lines | None) -> Iterator[Finding]:
     """Kirchhoff's law blames the loads for a source that is reversed, so it speaks only if passivity clears that."""
     odds = sign_odds(view.problem)
     is_reversed = odds < -thresholds.SIGN_PROOF
-    unsupplied = lines.fit.misfit.astray if lines else _unsupplied_without_a_fit(view)
+    unsupplied = lines.fit.misfit.bypasses if lines else _unsupplied_without_a_fit(view)
     unsupplied = [each for each in unsupplied if odds[each.meter] > -thresholds.SIGN_DOUBT]
     is_named = np.isin(np.arange(len(odds)), [each.node for each in unsupplied[:_MOST_NAMED]])
     yield from _unsupplied(view, unsupplied[:_MOST_NAMED])
@@ -70,15 +70,15 @@ def _could_be_in_the_line(view: View) -> list[int]:
     return []
 
 
-def _unsupplied_without_a_fit(view: View) -> list[Astray]:
+def _unsupplied_without_a_fit(view: View) -> list[Bypass]:
     problem = view.problem
     with suppress(Diverged), watched():
         if is_enough(problem) and not problem.memory and not has_busy_taps(problem) and len(problem.current_directions):
-            return problem.metering.astray(problem.ports)
+            return problem.metering.bypasses(problem.ports)
     return []
 
 
-def _unsupplied(view: View, currents: list[Astray]) -> Iterator[Finding]:
+def _unsupplied(view: View, currents: list[Bypass]) -> Iterator[Finding]:
     layout = view.setup.layout
     for node, meter, share in currents:
         source = view.setup.config.buses[layout.bus_of[meter]]

@@ -34,6 +34,19 @@ def wrong_units(view: View, lines: Lines | None) -> Iterator[Finding]:
         is_rated = any(own.nominal_kv for own in view.setup.config.bus.values())
         yield from _against_the_nominal(view, lines) if is_rated else _of_the_voltages(view, lines)
         yield from _of_the_currents(view, lines) if lines else ()
+        yield from _of_the_phases(view)
+
+
+def _of_the_phases(view: View) -> Iterator[Finding]:
+    """The positive sequence counts a phase that a bus lacks as one without current."""
+    config = view.setup.config
+    phases = "".join(sorted({phase for bus in config.buses for phase in config.of(bus).wired}))
+    if config.phases == "positive" and len(phases) < 3:
+        yield (
+            "unreliable",
+            f"no bus has any phase but {phases}, so the positive sequence has {len(phases)}/3 of the current: map one"
+            ' phase as `v` and `i` if it stands for all three, or else set phases = "abc"',
+        )
 
 
 def _of_the_angles(view: View, lines: Lines | None) -> Iterator[Finding]:

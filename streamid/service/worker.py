@@ -151,11 +151,10 @@ class Worker:
             self.last_frame_at = time.monotonic()
 
     async def _publish_if_due(self) -> None:
-        if (t_end := self.progress.t_end) is not None:
-            state = t_end // self.setup.config.estimate_every, self.progress.revision
-            if state != self._published:
-                self._published = state
-                self._show(await self._in_thread(self._feeder.view))
+        state = (self.progress.t_end or 0) // self.setup.config.estimate_every, self.progress.revision
+        if state != self._published:
+            self._published = state
+            self._show(await self._in_thread(self._feeder.view))
 
     async def _take_snapshot(self, header: Header) -> None:
         data = await self._in_thread(lambda: snapshot.save(self._feeder))
@@ -181,7 +180,8 @@ class Worker:
                 news = not before or before.result.t_end is None or result.status != before.result.status
                 state = "; ".join([f"{result.status} after {result.windows} windows", *result.reasons])
                 log.log(logging.INFO if news else logging.DEBUG, "feeder %s: %s", self.name, state)
-            if self._published:  # What was restored may be older than what its last owner published.
+            # What was restored may be older than what its last owner published.
+            if self._published and result.t_end is not None:
                 self._outlet.send_result(self)
 
     def _estimate(self, view: View, before: Outcome | None) -> Outcome:

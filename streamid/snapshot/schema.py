@@ -180,7 +180,7 @@ class Snapshot(Struct):
     regulators: list[tuple[str, str]] = []  # that the fits were made with
     true_phases: Array | None = None  # of each configured node,
     true_phases_since: Array | None = None  # and when that was found
-    configuration_frames: list[bytes] = []  # of C37.118, that the next data frames are read with
+    configuration_frames: list[bytes] = []  # of C37.118, with the data frames that wait for one: see ValueDecoder
 
 
 def encode(value: object) -> object:

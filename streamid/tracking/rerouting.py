@@ -21,7 +21,7 @@ def rerouted(baseline: Baseline, recent: Problem) -> int | None:
     model, span = baseline.model, baseline.model.spans.impedances
     point = descend(replace(recent, given_ports=model.ports), model, tolerance=_ROUGH, most=_ROUGH_STEPS)
     z, now, shape = model.parameters[span], point.stepped(), misfit(point)
-    for each in shape.astray:
+    for each in shape.bypasses:
         bus, meter = model.layout.bus_of[[each.node, each.meter]].tolist()
         has_left = each.share < thresholds.PASSES_METER and model.network.behind(meter, model.ports.source)[bus]
         if has_left and model.layout.through[each.node]:  # One load's changes in a few hours are too few to go by.

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -69,19 +70,21 @@ class ChannelMap:
         """In one frame of channels: the sequences of the currents that are dropped, over the positive one."""
         if self._config.phases == "abc" or (self._is_plain and len(frame) == len(self.choices)):
             return 0.0
-        position, rest, positive = self.sources.position, 0.0, 0.0
-        for bus, referral in zip(self._config.buses, np.abs(self._referral), strict=False):
+        phases = (self._phase_currents @ frame).reshape(-1, 3)
+        phases = phases[~np.isnan(phases).any(axis=1)]
+        positive, whole = np.linalg.norm(phases.sum(axis=1) / 3) ** 2, np.linalg.norm(phases) ** 2 / 3
+        return float(np.sqrt(max(whole - positive, 0) / positive)) if positive else 0.0
+
+    @cached_property
+    def _phase_currents(self) -> csr_array:
+        """(bus × phase, channel): the currents that are sent by phase, each turned onto phase a."""
+        rows = np.zeros((len(self._config.buses), 3, len(self.sources.names)), complex)
+        for bus, row, referral in zip(self._config.buses, rows, np.abs(self._referral), strict=False):
             own = self._config.of(bus)
-            kind = own.current
-            formulas = {p: self._sum(own, bus, kind, p) for p in own.wired if kind and getattr(own, kind) is None}
-            phases = [
-                referral * _TURNS[p] * sum(f * frame[position[n]] for n, f in each.items())
-                for p, each in formulas.items()
-            ]
-            if not np.isnan(phases).any():
-                positive += abs(sum(phases) / 3) ** 2
-                rest += sum(abs(each) ** 2 for each in phases) / 3 - abs(sum(phases) / 3) ** 2
-        return float(np.sqrt(max(rest, 0) / positive)) if positive else 0.0
+            for phase in own.wired if (kind := own.current) and getattr(own, kind) is None else ():
+                for name, factor in self._sum(own, bus, kind or "", phase).items():
+                    row["abc".index(phase), self.sources.position[name]] = referral * _TURNS[phase] * factor
+        return csr_array(rows.reshape(-1, rows.shape[2]))
 
     def missing(self, has: Sequence[bool]) -> list[str]:
         """The channels without which Z cannot be formed, given which of the sources exist."""

@@ -15,12 +15,12 @@ from streamid.estimation.refined.zones import Zones
 _UNEXPLAINED = 0.1  # the same for the voltage drops, where the source has no current meter
 _NOISIEST = 2e-4  # of a voltage averaged over a second: what its sensor may add to those drops
 _PASSIVE = 1.05  # No voltage follows another by more than this, unless an unmetered load moves both.
-_ASTRAY = 0.6  # A meter is astray if less than this share of its changes shows at the source,
+_REACHES_SOURCE = 0.6  # A current bypasses the source if less than this share of its changes shows at the source,
 _EVIDENT = 6  # by so many standard deviations.
 _WHOLE = 0.95  # Losses, and loads that move together, add to that share. Only sensors' errors take a little from it.
 
 
-class Astray(NamedTuple):
+class Bypass(NamedTuple):
     node: int
     meter: int  # the node whose current should include this one's
     share: float  # of this one's changes that show there
@@ -39,24 +39,24 @@ class Metering(Changes):
             return fully_metered(layout, self.scale)
         return Ports(layout, source, Zones(self, self._source, self._with_voltage_meters(self._upstream())).unmetered)
 
-    def astray(self, ports: Ports) -> list[Astray]:
+    def bypasses(self, ports: Ports) -> list[Bypass]:
         """The currents that do not come from the source, or else those that their nearest meter sees too little of."""
         if not ports.unmetered:
             return []
-        found, phase, upstream = list[Astray](), self.layout.phase_of, ports.unmetered.upstream
+        found, phase, upstream = list[Bypass](), self.layout.phase_of, ports.unmetered.upstream
         sources, loads = np.flatnonzero(ports.driven & self.layout.metered), self.varying & ~ports.driven
         for source in sources.tolist():
             for node in np.flatnonzero(loads & (phase == phase[source])).tolist():
                 slope, deviation = self.slope(source, node)
-                if -slope < _ASTRAY and 1 + slope > _EVIDENT * deviation + self._by_voltage(source)[node]:
-                    found.append(Astray(node, source, -slope))
+                if -slope < _REACHES_SOURCE and 1 + slope > _EVIDENT * deviation + self._by_voltage(source)[node]:
+                    found.append(Bypass(node, source, -slope))
         for meter in () if found else np.union1d(sources, upstream[upstream >= 0]).tolist():
             sign, zone = (-1, -1) if ports.driven[meter] else (1, meter)
             if len(nodes := np.flatnonzero(loads & (phase == phase[meter]) & (upstream == zone))):
                 slopes, variances, _ = self.regression(np.array([meter]), nodes)
                 shares = sign * slopes[0].real
                 short = np.flatnonzero(self._is_short(meter, nodes, shares, variances[0]))
-                found += [Astray(int(nodes[k]), meter, float(shares[k])) for k in short]
+                found += [Bypass(int(nodes[k]), meter, float(shares[k])) for k in short]
         return found
 
     @cached_property

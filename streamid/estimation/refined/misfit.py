@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid.arrays import Complex, Index, Mask, Real
-from streamid.estimation.refined.metering import Astray
+from streamid.estimation.refined.metering import Bypass
 from streamid.estimation.refined.model import Model
 from streamid.estimation.refined.noise import whitener
 from streamid.estimation.refined.ports import behind_meters
@@ -25,7 +25,7 @@ _OUT_OF_CLASS = 5  # standard deviations, which is three times the class's limit
 @dataclass(frozen=True)
 class Misfit:
     inflation: float  # how much more the residual follows the currents than noise would; at least 1
-    astray: list[Astray]
+    bypasses: list[Bypass]
     misplaced: list[tuple[int, int]]  # a bus and a through meter, if only the tree or only the currents put it behind
     unexplained: Index  # the buses near which the voltages follow the currents in a way that the network does not
     with_a_ratio: Index  # the lines that hold one, as a regulator would
@@ -40,7 +40,7 @@ class Misfit:
     @property
     def is_grave(self) -> bool:
         """Whether the model cannot be held against new tuples."""
-        return bool(self.astray) or any(map(len, (self.unexplained, self.with_a_ratio)))
+        return bool(self.bypasses) or any(map(len, (self.unexplained, self.with_a_ratio)))
 
 
 def misfit(point: Regression) -> Misfit:
@@ -69,7 +69,7 @@ def misfit(point: Regression) -> Misfit:
     off = np.abs(model.gain) / np.sqrt(np.where(is_held, np.maximum(allowed - left, allowed / 10), allowed + left))
     return Misfit(
         inflation=max(1.0, float(np.linalg.norm(whitened) ** 2 - 2 * np.sqrt(freedom)) / freedom),
-        astray=[] if problem.memory else problem.metering.astray(model.ports),
+        bypasses=[] if problem.memory else problem.metering.bypasses(model.ports),
         misplaced=[*_misplaced(model, problem.metering.varying), *problem.out_of_place(model.network)],
         unexplained=_near(point, residual @ right[0].conj()) if is_predictable else none,
         with_a_ratio=with_a_ratio(point),

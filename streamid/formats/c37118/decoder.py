@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import chain, compress, pairwise
+from itertools import compress, pairwise
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,8 +10,7 @@ import numpy as np
 from streamid.arrays import Index
 from streamid.errors import quoted
 from streamid.formats.c37118.data import Layout
-from streamid.formats.c37118.frames import Splitter
-from streamid.formats.c37118.streams import Described, Streams
+from streamid.formats.c37118.streams import Described
 from streamid.formats.drops import Drop, Drops
 from streamid.formats.frames import LARGEST_MAGNITUDE, Frames, rectangular
 from streamid.formats.messages import BAD_STAT, Message
@@ -83,28 +82,3 @@ def _by_layout(described: Sequence[Described]) -> dict[Layout, list[int]]:
     for k, (_, layout, _) in enumerate(described):
         groups[layout].append(k)
     return groups
-
-
-class Decoder:
-    """The bytes of one connection or file, to messages."""
-
-    def __init__(self, drops: Drops) -> None:
-        self._splitter, self._streams = Splitter(drops), Streams(drops)
-
-    @property
-    def kinds(self) -> dict[str, str | None]:
-        """Of every channel configured so far."""
-        return self._streams.kinds
-
-    @property
-    def configured(self) -> bool:
-        return bool(self._streams.configured)
-
-    def feed(self, data: bytes, final: bool = False) -> list[Message]:
-        return list(chain.from_iterable(as_messages(self._streams.feed(self._splitter.split(data, final)))))
-
-    def finish(self) -> list[Message]:
-        """The bytes have ended. Data frames that still wait for a configuration are dropped."""
-        messages = self.feed(b"", final=True)
-        self._streams.finish()
-        return messages

@@ -62,6 +62,7 @@ def propose(evidence: Evidence) -> Iterator[Erratic]:
     layout, directions = evidence.model.layout, evidence.normal.after[1].whitener @ evidence.model.constraint
     sizes = np.linalg.norm(directions, axis=0)
     usable = (sizes > 0) & ~np.isin(np.arange(len(sizes)), list(evidence.excluded))
+    usable &= evidence.z.any(axis=1) | (evidence.baseline.mean != 0)  # One that has always read zero has not failed.
 
     def devices(residual: Complex, count: int) -> list[list[int]]:
         """Those of the channels along which this residual lies most."""
