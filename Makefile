@@ -23,6 +23,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 bench: .venv/.bench
+	$(if $(ARGS),,$(BIN)/pytest --numprocesses 2 benchmarks/test_long_runs.py)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:

@@ -47,13 +47,6 @@ def test_the_tree_between_the_meters_is_found(placement, median):
     assert read_result(result.to_json()).meters == result.meters
 
 
-def test_error_bars_cover_and_are_not_padded():
-    runs = [recorded(network=(30, seed), seed=seed, meters=8) for seed in range(8)]
-    deviations = np.concatenate([score(estimated(*run), run[0]).deviations for run in runs])
-    assert np.mean(np.abs(deviations) < 1.96) > 0.9
-    assert np.sqrt(np.mean(deviations**2)) > 0.6
-
-
 def test_the_unmetered_share_is_that_of_the_energy():
     source, record = recorded(7, meters=LOADS, solar=0)
     energy = (record.v * record.i.conj()).real.sum(axis=0)

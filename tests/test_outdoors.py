@@ -9,40 +9,20 @@ import pandapower
 import pytest
 
 import streamid
-from streamid import snapshot
 from streamid.estimation.refined.fit import refine
 from streamid.formats.events import SensorFault, SensorRecovered
-from streamid.reporting.report import report
 from streamid_sim.feed import Feed, outdoor_conditions
 from streamid_sim.networks import to_grid
-from streamid_sim.outdoors import OUTDOORS
 from streamid_sim.random_feeders import random_feeder
 from streamid_sim.scenario import Clock, Gap, Impedance, Load, Sensor, Silence, Switch
 from streamid_sim.scoring import score
 from streamid_sim.three_phase import unbalanced
-from support.feeds import DAY, HOUR, START, changes, fed, grid, honest, pushed, results, tracked
+from support.feeds import DAY, HOUR, START, changes, grid, honest, pushed, results, tracked
+from support.outdoors import check, identified, outdoors
 
 AT = 2 * 1440 + 18 * 60
 SPAN = {"at": 60 * AT, "until": 60 * AT + HOUR}
 LINE, TIE = ("b10", "b11"), ("b11", "b21")
-
-
-def outdoors(network="ieee33", *steps, seed=0, junctions=True, **effects):
-    conditions = outdoor_conditions(every=60, seed=seed, junctions=junctions, scenario=steps)
-    return Feed(grid(network), replace(conditions, outdoors=replace(OUTDOORS, **effects)))
-
-
-def identified(source, duration, **settings):
-    return report(tracked(source, duration, **settings).view())
-
-
-def check(result, source):
-    """The score of a result that is `ok`, has the true sections, and is within its error bars."""
-    honest(result, source.mean_y(0, result.t_end - START - 1), source.buses)
-    found = score(result, source)
-    assert (found.false, found.missed) == ([], 0)
-    assert np.sqrt(np.mean(found.deviations**2)) < 1.7
-    return found
 
 
 @cache
@@ -92,16 +72,6 @@ def test_the_sections_are_found_and_nothing_is_an_event(network, junctions):
         ]
 
 
-def test_error_bars_cover_and_are_not_padded():
-    deviations = []
-    for seed in range(9):
-        source = outdoors((12, seed, ("overhead", "cable", "lv")[seed % 3]), seed=seed)
-        deviations += [score(identified(source, 2 * DAY), source).deviations]
-    deviations = np.abs(np.concatenate(deviations))
-    assert np.mean(deviations < 1.96) > 0.9
-    assert (np.sqrt(np.mean(deviations**2, axis=0)) > 0.6).all()
-
-
 def test_resistances_are_means_over_time_although_loads_change_most_while_lines_are_warm():
     source = outdoors((12, 2, "overhead"), heating=0, daily_swing=15, capacitor=0)
     result = identified(source, 4 * DAY)
@@ -129,18 +99,6 @@ def test_long_windows_are_not_ok_while_lines_warm_within_them():
     result = identified(source, 60 * DAY, window="30m")
     assert result.status == "collecting"
     assert "warm up within one window" in " ".join(result.reasons)
-
-
-def test_seasons_are_no_event_and_the_state_does_not_grow():
-    source = Feed(grid((6, 0)), outdoor_conditions(every=300, step=300, outdoors=replace(OUTDOORS, seasonal_swing=15)))
-    feeder, sizes = fed(source.buses, flush=False, window="5m"), []
-    for block in source.blocks(150 * DAY):
-        pushed(feeder, block)
-        sizes.append(len(snapshot.save(feeder)))
-    result = report(feeder.view())
-    assert result.events == []
-    check(result, source)
-    assert max(sizes[2:]) < 1.1 * sizes[1]
 
 
 def test_a_warmer_season_after_a_switching_does_not_strain_the_memory():

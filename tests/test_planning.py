@@ -278,7 +278,7 @@ def test_tables_and_matrices_keep_every_digit_and_every_name(tmp_path):
     assert (len(rows), rows[0]["from"], float(rows[0]["x_sd"])) == (32, "'=1+1", first.x_sd)
     assert saved["nodes"].tolist() == result.nodes == list(to_pandapower(result).bus.name)
     np.testing.assert_array_equal(saved["y"], result.y)
-    np.testing.assert_allclose(scipy.io.mmread(tmp_path / "y.mtx", spmatrix=False).toarray(), result.y, rtol=1e-15)
+    np.testing.assert_allclose(scipy.io.mmread(tmp_path / "y.mtx").toarray(), result.y, rtol=1e-15)
 
 
 def test_the_sections_as_a_dataframe_and_as_a_network_with_its_junctions():

@@ -63,7 +63,7 @@ class Metering(Changes):
     def _source(self) -> int:
         """The bus with the most power if the next largest current comes from there, else the stiffest without one."""
         layout = self.layout
-        own = _largest(layout, np.where(layout.metered & ~layout.through, _apparent_power(self.scale), 0))
+        own = _largest(layout, np.where(layout.metered & ~layout.through, apparent_power(self.scale), 0))
         in_phase = layout.phase_of == layout.phase_of[0]
         blind = np.flatnonzero(_is_complete(layout)[layout.bus_of] & ~layout.metered & in_phase)
         node = np.flatnonzero((layout.bus_of == own) & in_phase)[0]
@@ -192,11 +192,11 @@ class Metering(Changes):
 
 def fully_metered(layout: Layout, scale: Real) -> Ports:
     """The source is the bus with the most power, unless that role falls to a bus without a meter."""
-    source = _largest(layout, np.where(layout.metered, _apparent_power(scale), np.inf))
+    source = _largest(layout, np.where(layout.metered, apparent_power(scale), np.inf))
     return Ports(layout, ~layout.metered | (layout.bus_of == source))
 
 
-def _apparent_power(scale: Real) -> Real:
+def apparent_power(scale: Real) -> Real:
     """Of each node. A feeder's only load has the source's current, but at a lower voltage."""
     return np.prod(np.split(scale, 2), axis=0)
 

@@ -14,7 +14,7 @@ import numpy as np
 from streamid.arrays import Complex, Index, Mask, Real
 from streamid.estimation.refined.changes import UNACCOUNTED, regress
 from streamid.estimation.refined.least_squares import Diverged, watched
-from streamid.estimation.refined.metering import Metering
+from streamid.estimation.refined.metering import Metering, apparent_power
 from streamid.estimation.refined.problem import NOISE_FLOOR, Problem
 from streamid.estimation.refined.undeclared import has_busy_taps
 from streamid.estimation.refined.zones import Zones
@@ -172,7 +172,7 @@ class _Signs:
 
     @cached_property
     def _sources(self) -> list[int]:
-        """The buses that could be the source: the one with the largest current, and those without a current meter.
+        """The buses that could be the source: the one with the most power, and those without a current meter.
 
         The first is the source if it evidently supplies another current. It is not if it evidently fails to supply one,
         if another changes more, or if some voltages rise against its own and others fall.
@@ -211,9 +211,9 @@ class _Signs:
 
     @cached_property
     def _source(self) -> int:
-        """The bus with the largest current."""
+        """The bus with the most apparent power."""
         layout = self.data.layout
-        sizes = np.bincount(layout.bus_of, self.data.scale[: layout.nodes] * (layout.metered & ~layout.through))
+        sizes = np.bincount(layout.bus_of, apparent_power(self.data.scale) * (layout.metered & ~layout.through))
         return int(np.where(self._has_all_phases, sizes, -1).argmax())
 
     @cached_property
