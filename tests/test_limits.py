@@ -11,8 +11,9 @@ import pytest
 
 import streamid
 from streamid import StreamidError
+from streamid.cli import results
 from streamid.config import load_config
-from streamid.formats import result_file, results
+from streamid.formats import result_file
 from streamid.formats.result import Branch, Estimate, Result
 from streamid.planning.pandapower_file import read_network
 from streamid_sim.scenario import load_scenario

@@ -62,10 +62,13 @@ def _between_buses(problem: Problem, of_nodes: Real) -> Real:
 
 
 def with_a_ratio(point: Regression) -> Index:
-    """The line that most plainly holds a ratio, constant or moving, if any does."""
+    """The line that most plainly holds a ratio, constant or moving, if any does.
+
+    A remembered network cannot adapt to the data, so its misfit counts only if the voltages alone show taps too.
+    """
     network = point.model.network
     lines = np.flatnonzero(network.closed & ~network.transformers & point.model.circuit.live[network.pairs[:, 0]])
-    if not len(lines) or point.problem.memory:
+    if not len(lines) or (point.problem.memory and not has_busy_taps(point.problem)):
         return lines[:0]
     evidence = np.maximum(_constant(point, lines), _moving(point, lines))
     return lines[[evidence.argmax()]] if evidence.max() > 1 else lines[:0]
