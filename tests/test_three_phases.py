@@ -263,3 +263,8 @@ def test_a_feeder_s_only_load_is_not_taken_for_its_source():
     result = report(tracked(source, 300).view())
     score = score_phases(result, source)
     assert (result.source, result.status, score.false, score.missed) == ("station", "ok", [], 0)
+
+
+def test_the_fit_behind_a_floating_winding_keeps_converging_outdoors():
+    source = feed("orchard", outdoors=True)
+    assert_right(report(tracked(source, 1440).view()), source)

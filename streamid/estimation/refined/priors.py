@@ -20,8 +20,8 @@ _PINNED = 1e6  # times the precision of its prior, for what is held fixed
 
 def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
     """The precision matrix of the parameters, and the step from the model to their mean."""
-    network, spans = model.network, model.spans
-    ratios = [_ratio(problem, model, section) for section in np.flatnonzero(network.transformers).tolist()]
+    network, spans, floating = model.network, model.spans, floating_windings(problem, model)
+    ratios = [_ratio(problem, model, k, floating[k]) for k in np.flatnonzero(network.transformers).tolist()]
     tied = (np.eye(2) + _PINNED * np.array([[1, -1], [-1, 1]])) / 2  # α and β are one ratio, of V and of I.
     gains: Complex | Real = _gains(problem)
     mean = np.zeros(len(model.parameters), complex)
@@ -34,8 +34,7 @@ def prior(problem: Problem, model: Model) -> tuple[Complex | Real, Complex]:
         gains,
         np.eye(len(model.coupling)),
         shunt_precision(problem, model),
-        *_shapes(network, floating_windings(problem, model))
-        + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
+        *_shapes(network, floating) + np.eye(network.z.shape[1]) / largest_impedance(problem) ** 2,
         *(np.kron(tied, each) for each, _ in ratios),
     )
     mean[spans.ratios] = np.ravel([(each, each) for _, each in ratios])
@@ -86,10 +85,11 @@ def _shapes(network: Network, floating: Mask) -> Real:
     return precision / deviation[:, None, None] ** 2
 
 
-def _ratio(problem: Problem, model: Model, section: int) -> tuple[Real, Complex]:
+def _ratio(problem: Problem, model: Model, section: int, is_floating: bool = False) -> tuple[Real, Complex]:
     """The precision and the mean of its entries.
 
     A regulator's is near the ratio of its mean voltages. A transformer's windings may turn or block each sequence.
+    A floating winding is held at blocking the zero sequence, since no data would keep that part from running off.
     """
     network, layout = model.network, model.layout
     unit = np.eye(layout.phases.shape[1])
@@ -98,7 +98,8 @@ def _ratio(problem: Problem, model: Model, section: int) -> tuple[Real, Complex]
         ratio = np.divide(np.abs(far), np.abs(near), out=np.ones(len(unit)), where=near * far != 0)
         return np.eye(unit.size) / _BETWEEN_TAPS**2, np.diag(ratio) + 0j
     windings = np.array([np.roll(unit, k, axis=1).ravel() for k in range(len(unit))]) * (len(unit) > 1)
-    return np.linalg.inv(np.diag(np.where(unit, _OFF_NOMINAL, 1e-3).ravel() ** 2) + windings.T @ windings), unit + 0j
+    precision = np.linalg.inv(np.diag(np.where(unit, _OFF_NOMINAL, 1e-3).ravel() ** 2) + windings.T @ windings)
+    return precision + is_floating * _PINNED, unit - is_floating / len(unit) + 0j
 
 
 def _between_phases(problem: Problem) -> Complex:
