@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from streamid.config import FeederConfig, HttpConfig, KafkaConfig, split_address
 from streamid.errors import StreamidError
+from streamid.service import memory
 from streamid.service.broker import client_options
 from streamid.service.consumer import Consumer
 from streamid.service.health import Health
@@ -40,6 +41,7 @@ async def serve(kafka: KafkaConfig, http: HttpConfig, feeders: Mapping[str, Feed
     asyncio.get_running_loop().set_exception_handler(_log_unless_from_kafka)
     client_options(kafka)  # so that a missing secret or certificate is an error at once
     threadpool_limits(1)
+    memory.keep_for_reuse()
     # Threads start on demand. With two for each feeder, one that is slow never makes another wait.
     threads = ThreadPoolExecutor(2 * len(feeders) + 2, "feeder")
     publisher = Publisher(kafka, lambda worker: metrics.observe(worker))

@@ -51,15 +51,24 @@ class Fit:
 
 def refine(problem: Problem, warm: Model | None = None) -> Fit | None:
     """The best fit that converges, from `warm` and, if that leaves any doubt, from cold. None if there is none."""
-    fits = []
     with suppress(Diverged), watched():
         if not problem.memory and has_busy_taps(problem):
             return None
-    if warm and (start := _warm_start(problem, warm)) and (fit := _attempt(problem, start)):
-        is_nearly_sound = not (fit.misfit or fit.uncertainty.is_stuck) and fit.unsure.mean() < _FEW_DOUBTS
-        if fit.is_sound or is_nearly_sound or problem.memory:
-            return fit
-        fits.append(fit)
+    if not (warm and (start := _warm_start(problem, warm)) and (fit := _attempt(problem, start))):
+        return _from_cold(problem)
+    is_nearly_sound = not (fit.misfit or fit.uncertainty.is_stuck) and fit.unsure.mean() < _FEW_DOUBTS
+    if fit.is_sound or is_nearly_sound or problem.memory:
+        return fit
+    to_beat, start = price(fit.point) + CLOSE * TOLERANCE, fit.point.model  # Fits converge only so closely.
+    del fit  # It is large, so it is made again if it stays the best.
+    if (cold := _from_cold(problem)) and price(cold.point) < to_beat:
+        return cold
+    del cold
+    return _attempt(problem, start)
+
+
+def _from_cold(problem: Problem) -> Fit | None:
+    fits = []
     if not problem.memory and np.sum(~problem.junctions) > 1:  # Current needs a way in and a way out.
         with suppress(Diverged), watched():
             for guess, radial in first_guesses(problem) if len(problem.current_directions) else ():
