@@ -1,15 +1,13 @@
 """JSON Lines files: one message a line."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
-from statistics import median_high
 
 from streamid.errors import StreamidError
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
-from streamid.formats.messages import decode_messages, parse_message
+from streamid.formats.messages import decode_messages, parse_message, usual_channels
 from streamid.formats.sources import Sources
 from streamid.formats.streams import InputFile
 
@@ -43,13 +41,3 @@ class JsonlFile:
         """The lines that are not blank, in blocks."""
         for _, block in self.file.text():
             yield [text.encode() for line in block.split("\n") if (text := line.strip())]
-
-
-def usual_channels(seen: Counter[str]) -> dict[str, str | None]:
-    """A name that only a few stray messages carry is no channel."""
-    usual = median_high(seen.values())
-    return dict.fromkeys(sorted((name for name, count in seen.items() if count >= usual / 20), key=_natural_order))
-
-
-def _natural_order(name: str) -> list[tuple[int, str]]:
-    return [(len(part) if k % 2 else 0, part) for k, part in enumerate(re.split(r"(\d+)", name))]

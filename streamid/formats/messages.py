@@ -2,11 +2,14 @@
 
 import json
 import math
+import re
 import sys
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from itertools import chain, repeat
+from statistics import median_high
 from typing import Annotated
 
 import msgspec
@@ -132,3 +135,13 @@ def _pair(value: object) -> tuple[float, float]:
         return msgspec.convert(value, tuple[float, float])
     except ValueError:
         return math.nan, math.nan
+
+
+def usual_channels(seen: Counter[str]) -> dict[str, str | None]:
+    """A name that only a few stray messages carry is no channel."""
+    usual = median_high(seen.values())
+    return dict.fromkeys(sorted((name for name, count in seen.items() if count >= usual / 20), key=_natural_order))
+
+
+def _natural_order(name: str) -> list[tuple[int, str]]:
+    return [(len(part) if k % 2 else 0, part) for k, part in enumerate(re.split(r"(\d+)", name))]

@@ -9,8 +9,7 @@ from streamid.formats.c37118.frames import SYNC, split_all
 from streamid.formats.c37118.streams import Streams
 from streamid.formats.drops import Drops
 from streamid.formats.frames import Frames
-from streamid.formats.jsonl_file import usual_channels
-from streamid.formats.messages import LARGEST_MESSAGE, decode_each, parse_message
+from streamid.formats.messages import LARGEST_MESSAGE, decode_each, parse_message, usual_channels
 from streamid.formats.sources import Sources
 
 

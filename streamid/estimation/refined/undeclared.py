@@ -32,7 +32,7 @@ def has_busy_taps(problem: Problem) -> bool:
         return False
     levels, changes = (_widest_gap(apart(problem, root)) for root in (problem.levels, problem.changes))
     cov, loads = problem.metering.changes, np.flatnonzero(~problem.idle & ~ports.driven)
-    ohms = np.abs(cov[layout.nodes + loads, loads] / cov[loads, loads]).max(initial=0)
+    ohms = np.abs(cov[layout.nodes + loads, loads] / problem.metering.variance[loads]).max(initial=0)
     by_load = (ohms / problem.scale[layout.nodes :].mean()) ** 2 * problem.changes.unexplained.diagonal()[
         ~ports.volts
     ].real.max()
@@ -65,10 +65,11 @@ def with_a_ratio(point: Regression) -> Index:
     """The line that most plainly holds a ratio, constant or moving, if any does.
 
     A remembered network cannot adapt to the data, so its misfit counts only if the voltages alone show taps too.
+    They cannot while some are dead.
     """
     network = point.model.network
     lines = np.flatnonzero(network.closed & ~network.transformers & point.model.circuit.live[network.pairs[:, 0]])
-    if not len(lines) or (point.problem.memory and not has_busy_taps(point.problem)):
+    if not len(lines) or (point.problem.memory and (point.model.dead.any() or not has_busy_taps(point.problem))):
         return lines[:0]
     evidence = np.maximum(_constant(point, lines), _moving(point, lines))
     return lines[[evidence.argmax()]] if evidence.max() > 1 else lines[:0]
