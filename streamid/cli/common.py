@@ -94,6 +94,7 @@ def plain_console(stderr: bool = False) -> Console:
 
 def progress_bar() -> Progress:
     console = plain_console(stderr=True)
+    console.quiet = not console.is_terminal  # Older versions of rich print a line even for a disabled bar.
     return Progress(console=console, transient=True, disable=not console.is_terminal)
 
 
